@@ -1,39 +1,84 @@
-"""Graphs to and from networkx and SciPy. `Graph` documents the conventions."""
+"""Links as other sources give them, and their merging into the arguments of `Graph`."""
 
 import numbers
-import warnings
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from jaxsparse._base import checks
-from jaxsparse.graphs.assembly import assemble
-from jaxsparse.graphs.graph import Graph
-from jaxsparse.graphs.labels import as_labels
+from jaxsparse.graphs.labels import as_labels, matrix_by_label
 
-_ROWS = ("sources", "targets")
-
-
-def _networkx() -> Any:
-    try:
-        import networkx
-    except ImportError as error:
-        raise ImportError("this conversion needs networkx: pip install networkx") from error
-    return networkx
+ROWS = ("sources", "targets")
+SELF_LINKS = ("drop", "keep")
 
 
-def _warn(notes: list[str]) -> None:
-    for note in notes:
-        warnings.warn(note, stacklevel=4)
+class Links(NamedTuple):
+    """Links between numbered nodes, which may repeat and may join a node to itself."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    couplings: np.ndarray
+    labels: Sequence[Hashable]
+    two_way: np.ndarray | bool = False
+    """Which entries also stand for their reverse."""
 
 
-def from_networkx(g: Any, weight: str | None) -> Graph:
-    checks.instance("g", g, _networkx().Graph, "a networkx graph")
+def link_keys(major: Any, minor: Any, size: int) -> np.ndarray:
+    """One integer per pair of nodes, which sorts by `major` and then by `minor`."""
+    return np.asarray(major, np.int64) * size + np.asarray(minor, np.int64)
+
+
+def merge(
+    links: Links, notes: list[str], self_links: str, signs_only: bool = False
+) -> dict[str, Any]:
+    """The arguments of `Graph`, sorted by target and source. `notes` counts what was changed."""
+    keep = checks.choice("self_links", self_links, SELF_LINKS) == "keep"
+    sources, targets, couplings, labels, two_way = links
+    size, loops = len(labels), sources == targets
+    taken, mirrored = ~loops | keep, ~loops & two_way
+    forward, backward = link_keys(targets, sources, size), link_keys(sources, targets, size)
+    keys, link = np.unique(np.append(forward[taken], backward[mirrored]), return_inverse=True)
+    values = np.append(couplings[taken], couplings[mirrored])
+    summed, magnitude = (np.bincount(link, x, keys.size) * 1.0 for x in (values, abs(values)))
+    # What rounding leaves of 0.1 + 0.2 - 0.3 must not become a sign.
+    cancelled = (abs(summed) <= 1e-15 * magnitude) & (magnitude > 0) & np.isfinite(magnitude)
+    summed[cancelled] = 0
+
+    targets, sources = np.divmod(keys, size)
+    counted = sources <= targets if np.all(two_way) else np.ones(keys.size, bool)
+    counts = {
+        "dropped {} self-link(s)": np.count_nonzero(~taken),
+        "summed {} repeated link(s)": np.count_nonzero(counted[link]) - np.count_nonzero(counted),
+        "{} sum(s) cancel, and stay as links of coupling 0": np.count_nonzero(cancelled & counted),
+    }
+    if any(counts.values()):
+        notes.append("; ".join(text.format(count) for text, count in counts.items() if count))
+    if signs_only:
+        summed = np.sign(summed)
+    if abs(summed).max(initial=0) > np.finfo(checks.working_float()).max:
+        raise ValueError(f"a coupling of {abs(summed).max():g} overflows {checks.working_float()}")
+    own = sources == targets
+    return {
+        "sources": sources[~own],
+        "targets": targets[~own],
+        "couplings": summed[~own],
+        "size": size,
+        "labels": labels,
+        "self_couplings": np.bincount(targets[own], summed[own], size) if keep else None,
+    }
+
+
+def networkx_links(g: Any, weight: str | None, notes: list[str]) -> Links:
+    """One link per edge, with the nodes in their own order."""
+    import networkx
+
+    checks.instance("g", g, networkx.Graph, "a networkx graph")
     if len(g) == 0:
         raise ValueError("g must have at least one node")
     number = {node: index for index, node in enumerate(g)}
-    edges = list(g.edges(data=True))
+    edges = [edge for edge in g.edges(data=True) if not np.ma.is_masked(edge[2].get(weight))]
     couplings = [data.get(weight, 1.0) for _, _, data in edges]
     for (u, v, _), value in zip(edges, couplings, strict=True):
         scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
@@ -42,7 +87,6 @@ def from_networkx(g: Any, weight: str | None) -> Graph:
                 f"the {weight!r} of the edge ({u!r}, {v!r}) must be a finite number, got "
                 f"{checks.describe(value)}; pass weight=None to set every coupling to 1"
             )
-    notes = []
     missing = sum(weight not in data for _, _, data in edges) if weight is not None else 0
     others = sorted({str(name) for _, _, data in edges for name in data})
     if missing and (others or weight != "weight"):
@@ -51,26 +95,15 @@ def from_networkx(g: Any, weight: str | None) -> Graph:
             f"attributes are {others}. Choose one with weight=, or pass weight=None"
         )
     ends = np.array([(number[u], number[v]) for u, v, _ in edges], np.int64).reshape(-1, 2)
-    values = np.array(couplings, np.float64)
-    graph = assemble(ends[:, 0], ends[:, 1], values, list(g), notes, undirected=not g.is_directed())
-    _warn(notes)
-    return graph
+    return Links(ends[:, 0], ends[:, 1], np.array(couplings, float), list(g), not g.is_directed())
 
 
-def to_networkx(graph: Graph, weight: str) -> Any:
-    g = _networkx().DiGraph()
-    g.add_nodes_from(graph.labels)
-    sources, targets = (
-        [graph.labels[node] for node in ends.tolist()] for ends in (graph.sources, graph.targets)
-    )
-    g.add_weighted_edges_from(zip(sources, targets, graph.couplings.tolist(), strict=True), weight)
-    return g
-
-
-def from_scipy(matrix: Any, rows: str, labels: Any) -> Graph:
-    checks.choice("rows", rows, _ROWS)
+def matrix_links(matrix: Any, rows: str, labels: Any = None) -> Links:
+    """One link per entry that is neither zero nor masked."""
+    checks.choice("rows", rows, ROWS)
+    matrix, labels = matrix_by_label(matrix, labels)
     if not scipy.sparse.issparse(matrix):
-        matrix = np.asarray(matrix)
+        matrix = np.asarray(np.ma.asarray(matrix).filled(0))
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"matrix must hold real numbers, got dtype {matrix.dtype}")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
@@ -81,14 +114,5 @@ def from_scipy(matrix: Any, rows: str, labels: Any) -> Graph:
     if not np.isfinite(values).all():
         at = np.isfinite(values).argmin()
         raise ValueError(f"matrix must be finite, got {values[at]} at [{row[at]}, {column[at]}]")
-    notes: list[str] = []
     sources, targets = (row, column) if rows == "sources" else (column, row)
-    graph = assemble(sources, targets, values, as_labels(labels, matrix.shape[0]), notes)
-    _warn(notes)
-    return graph
-
-
-def to_scipy(graph: Graph, rows: str) -> scipy.sparse.csr_array:
-    ends = np.asarray(graph.sources), np.asarray(graph.targets)
-    ends = ends if checks.choice("rows", rows, _ROWS) == "sources" else ends[::-1]
-    return scipy.sparse.csr_array((np.array(graph.couplings), ends), (graph.size, graph.size))
+    return Links(sources, targets, values, as_labels(labels, matrix.shape[0]))

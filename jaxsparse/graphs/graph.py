@@ -1,5 +1,6 @@
 """One directed graph with a coupling on each link."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -7,11 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxsparse._base import checks
 from jaxsparse._base.records import Record
-from jaxsparse.graphs.labels import as_labels
+from jaxsparse.graphs import conversion
+from jaxsparse.graphs.conversion import link_keys
+from jaxsparse.graphs.labels import as_labels, links_by_label, nodes_by_label
 
 LARGEST_SIZE = 2**31 - 1
 
@@ -19,9 +23,10 @@ LARGEST_SIZE = 2**31 - 1
 class Graph(Record):
     """A directed graph. A link runs from its source into its target's field:
 
-        h_i = theta + scale * sum of couplings[l] sigma[sources[l]] over links l with targets[l] = i
+        h_i = theta + scale * (self_couplings[i] sigma_i + sum of couplings[l] sigma[sources[l]])
 
-    where the scale is the model's: 1 / c, or 1 with `normalize=False`.
+    where the sum is over links l with targets[l] = i, and the scale is the model's: 1 / c, or 1
+    with `normalize=False`.
 
     Args:
         sources, targets: node numbers from 0 to size - 1, one pair per link, in any order.
@@ -29,8 +34,11 @@ class Graph(Record):
         couplings: J_ij for each link, or one number for all. The two directions may differ.
         size: the number of nodes, isolated ones included.
         labels: a distinct name for each node. The default is `range(size)`.
+        self_couplings: J_ii for each node, or one number for all. A Series or a dict is matched
+            to the labels. They are not links: degrees, `num_links` and `reciprocity` omit them.
 
-    A graph is a pytree. Its three arrays are leaves; `size` and `labels` are static.
+    A link with a masked source, target or coupling is left out, and a masked self-coupling is 0.
+    A graph is a pytree. Its arrays are leaves; `size` and `labels` are static.
 
     >>> graph = js.Graph([0, 1, 1], [1, 0, 2], [1.0, 1.0, -0.5], 3)
     >>> graph.in_degrees.tolist(), round(graph.reciprocity, 3)
@@ -42,12 +50,21 @@ class Graph(Record):
     couplings: Float[Array, " links"]
     size: int = eqx.field(static=True)
     labels: Sequence[Hashable] = eqx.field(static=True)
+    self_couplings: Float[Array, " size"] | None = None
 
     def __init__(
-        self, sources: Any, targets: Any, couplings: Any, size: int, labels: Any = None
+        self,
+        sources: Any,
+        targets: Any,
+        couplings: Any,
+        size: int,
+        labels: Any = None,
+        self_couplings: Any = None,
     ) -> None:
         self.size = checks.integer("size", size, 1, LARGEST_SIZE)
         self.labels = as_labels(labels, self.size)
+        columns = {"sources": sources, "targets": targets, "couplings": couplings}
+        sources, targets, couplings = _unmasked(links_by_label(columns, self.labels))
         sources = _node_numbers("sources", sources, self.size)
         targets = _node_numbers("targets", targets, self.size)
         couplings = checks.real("couplings", couplings, ndim=(0, 1))
@@ -64,42 +81,81 @@ class Graph(Record):
             self.sources = jax.device_put(sources.astype(np.int32))
             self.targets = jax.device_put(targets.astype(np.int32))
             self.couplings = couplings if couplings.ndim else jnp.full(sources.shape, couplings)
+            self.self_couplings = _self_couplings(self_couplings, self.labels)
 
     @classmethod
-    def from_networkx(cls, g: Any, *, weight: str | None = "weight") -> "Graph":
+    def from_networkx(
+        cls, g: Any, *, weight: str | None = "weight", self_links: str = "drop"
+    ) -> "Graph":
         """The graph in which each edge u -> v of `g` feeds u into the field of v.
 
         Couplings are the edge attribute `weight`, or 1. An undirected edge gives both links.
         Nodes keep their order and names. Parallel edges are summed and self-links dropped, with
-        a warning.
+        a warning; `self_links="keep"` makes them the `self_couplings`.
 
         >>> import networkx
         >>> graph = js.Graph.from_networkx(networkx.DiGraph([("a", "b", {"weight": -2})]))
         >>> graph.labels, graph.in_degrees.tolist()
         (('a', 'b'), [0, 1])
         """
-        return _conversion().from_networkx(g, weight)
+        notes: list[str] = []
+        return cls._merged(conversion.networkx_links(g, weight, notes), notes, self_links)
 
     @classmethod
-    def from_scipy(cls, matrix: Any, *, rows: str = "sources", labels: Any = None) -> "Graph":
-        """The graph with a link for each non-zero entry of a sparse or dense matrix.
+    def from_scipy(
+        cls, matrix: Any, *, rows: str = "sources", labels: Any = None, self_links: str = "drop"
+    ) -> "Graph":
+        """The graph with a link for each entry of a matrix that is neither zero nor masked.
 
         By default `matrix[u, v]` is the link from u to v, as in networkx and SciPy's `csgraph`.
         For a coupling matrix J_ij, with fields `J @ spins`, pass `rows="targets"`. The diagonal
-        is dropped, with a warning.
+        is dropped, with a warning; `self_links="keep"` makes it the `self_couplings`. The matrix
+        may be sparse, dense, or a DataFrame, whose rows and columns are matched by name.
 
         >>> js.Graph.from_scipy([[0, 2], [0, 0]]).in_degrees.tolist()
         [0, 1]
         """
-        return _conversion().from_scipy(matrix, rows, labels)
+        return cls._merged(conversion.matrix_links(matrix, rows, labels), [], self_links)
+
+    @classmethod
+    def _merged(cls, links: conversion.Links, notes: list[str], self_links: str) -> "Graph":
+        graph = cls(**conversion.merge(links, notes, self_links))
+        for note in notes:
+            warnings.warn(note, stacklevel=3)
+        return graph
 
     def to_networkx(self, *, weight: str = "weight") -> Any:
-        """A `networkx.DiGraph` on the labels, with the couplings as the attribute `weight`."""
-        return _conversion().to_networkx(self, weight)
+        """A `networkx.DiGraph` on the labels, with the couplings as the attribute `weight`.
+
+        Each non-zero self-coupling is a self-link.
+        """
+        import networkx
+
+        g, names = networkx.DiGraph(), self.labels
+        g.add_nodes_from(names)
+        links = zip(*(column.tolist() for column in self._with_self_links()), strict=True)
+        g.add_weighted_edges_from(((names[u], names[v], J) for u, v, J in links), weight)
+        return g
 
     def to_scipy(self, *, rows: str = "sources") -> Any:
-        """A `scipy.sparse.csr_array` of the couplings, with `rows` as in `from_scipy`."""
-        return _conversion().to_scipy(self, rows)
+        """A `scipy.sparse.csr_array` of the couplings, with `rows` as in `from_scipy`.
+
+        The self-couplings are its diagonal.
+        """
+        *ends, couplings = self._with_self_links()
+        ends = ends if checks.choice("rows", rows, conversion.ROWS) == "sources" else ends[::-1]
+        return scipy.sparse.csr_array((couplings, tuple(ends)), (self.size, self.size))
+
+    def _with_self_links(self) -> list[np.ndarray]:
+        """Sources, targets and couplings, with a link for each non-zero self-coupling."""
+        own = np.zeros(0, np.float32) if self.self_couplings is None else self.self_couplings
+        nodes = np.flatnonzero(own).astype(np.int32)
+        pairs = (
+            (self.sources, nodes),
+            (self.targets, nodes),
+            (self.couplings, np.asarray(own)[nodes]),
+        )
+        return [np.append(np.asarray(links), loops) for links, loops in pairs]
 
     @property
     def num_links(self) -> int:
@@ -126,19 +182,9 @@ class Graph(Record):
         if hasattr(self.sources, "shape"):
             rows["num_links"] = self.num_links
         rows["couplings"] = self.couplings
+        if self.self_couplings is not None:
+            rows["self_couplings"] = self.self_couplings
         return rows if isinstance(self.labels, range) else rows | {"labels": self.labels}
-
-
-def _conversion() -> Any:
-    # Imported late, because that module builds Graphs.
-    from jaxsparse.graphs import conversion
-
-    return conversion
-
-
-def link_keys(major: Any, minor: Any, size: int) -> np.ndarray:
-    """One integer per pair of nodes, which sorts by `major` and then by `minor`."""
-    return np.asarray(major, np.int64) * size + np.asarray(minor, np.int64)
 
 
 def reverse_links(graph: Graph) -> np.ndarray:
@@ -150,6 +196,30 @@ def reverse_links(graph: Graph) -> np.ndarray:
     order = np.argsort(keys)
     found = order[np.minimum(np.searchsorted(keys[order], wanted), keys.size - 1)]
     return np.where(keys[found] == wanted, found, -1)
+
+
+def _unmasked(columns: list[Any]) -> list[Any]:
+    """The columns without the links that any of them masks."""
+    masks = [np.ma.getmaskarray(column) for column in columns if np.ma.isMaskedArray(column)]
+    if not masks or len({np.shape(column) for column in columns} - {()}) != 1:
+        return columns
+    hidden = np.any(np.broadcast_arrays(np.zeros(np.shape(columns[0]), bool), *masks), axis=0)
+    arrays = [jnp.asarray(x) if checks.is_traced(x) else np.asarray(x) for x in columns]
+    return [x[~hidden] if x.ndim == 1 == hidden.ndim else x for x in arrays]
+
+
+def _self_couplings(value: Any, labels: Sequence[Hashable]) -> Float[Array, " size"] | None:
+    if value is None:
+        return None
+    value = value.filled(0) if np.ma.isMaskedArray(value) else value
+    own = checks.real(
+        "self_couplings", nodes_by_label("self_couplings", value, labels), ndim=(0, 1)
+    )
+    if own.shape not in ((), (len(labels),)):
+        raise ValueError(
+            f"self_couplings must have one value for each of {len(labels)} nodes, got {own.size}"
+        )
+    return own if own.ndim else jnp.full(len(labels), own)
 
 
 def _node_numbers(name: str, value: Any, size: int) -> Any:
@@ -181,7 +251,7 @@ def _require_simple(sources: np.ndarray, targets: np.ndarray, size: int) -> None
     if loops.size:
         raise ValueError(
             f"sources and targets give {loops.size} self-link(s), the first at index {loops[0]}; "
-            "the model has none, so drop them (read_graph and Graph.from_scipy do)"
+            "drop them, and give their couplings as self_couplings, one value per node"
         )
     keys = np.sort(link_keys(targets, sources, size))
     repeats = keys[1:][keys[1:] == keys[:-1]]

@@ -1,10 +1,11 @@
 """The classes that a file may hold, and the fields under which each is stored.
 
 The names here are the file format. If a class or a field is renamed, its old name stays in this
-table; if a field is added, `build` gives it a default.
+table. A field that older files lack is listed in `added`, with the value that it has in them.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,13 +32,19 @@ class Entry(NamedTuple):
 
 
 def _entry(
-    cls: type, fields: str, build: Callable[..., Any] | None = None, **derived: Callable[[Any], Any]
+    cls: type,
+    fields: str,
+    build: Callable[..., Any] | None = None,
+    added: Mapping[str, Any] | None = None,
+    **derived: Callable[[Any], Any],
 ) -> Entry:
+    names = [*fields.split(), *(name for name in added or {} if name not in derived)]
+
     def stored(obj: Any) -> dict[str, Any]:
-        plain = {name: getattr(obj, name) for name in fields.split()}
+        plain = {name: getattr(obj, name) for name in names}
         return plain | {name: read(obj) for name, read in derived.items()}
 
-    return Entry(cls, frozenset([*fields.split(), *derived]), stored, build or cls)
+    return Entry(cls, frozenset([*names, *derived]), stored, partial(build or cls, **added or {}))
 
 
 def _poisson(c: Any, k_max: int, grows: bool) -> model.Poisson:
@@ -81,7 +88,9 @@ CATALOGUE = {
     "PlusMinus": _entry(model.PlusMinus, "eta J"),
     "Discrete": _entry(model.Discrete, "values probabilities resolution"),
     "Gaussian": _entry(model.Gaussian, "mean std resolution"),
-    "Graph": _entry(Graph, "sources targets couplings size", labels=_labels),
+    "Graph": _entry(
+        Graph, "sources targets couplings size", added={"self_couplings": None}, labels=_labels
+    ),
     "Memory": _entry(Memory, "depth classes"),
     "Status": _entry(Status, "code", _status, messages=lambda status: dict(status.outcomes)),
     "Evolution": _entry(Evolution, "magnetization site_magnetization exact"),

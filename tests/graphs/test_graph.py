@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -144,3 +145,64 @@ def test_the_ensemble_of_a_graph():
     assert type(signed.epsilon) is int, "a graph without two-way links gets the closed forms"
     with pytest.raises(TypeError, match="jaxsparse.Graph"):
         js.Model.from_graph(nx.path_graph(3), beta=1)
+
+
+def test_self_couplings_are_a_leaf_only_when_given(tmp_path):
+    assert example().self_couplings is None
+    matrix = np.array([[3, 2, 0], [0, 0, 1], [0, 0, -0.5]])
+    graph = js.Graph.from_scipy(matrix, labels=list("abc"), self_links="keep")
+    assert (graph.num_links, graph.in_degrees.tolist()) == (2, [0, 1, 1])
+    assert len(jax.tree.leaves(graph)) == 4 and "self_couplings" in repr(graph)
+    assert graph.to_scipy().toarray().tolist() == matrix.tolist()
+    js.save(tmp_path / "graph", graph)
+    back = js.Graph.from_networkx(graph.to_networkx(), self_links="keep")
+    for copy in (graph, back, js.load(tmp_path / "graph")):
+        assert copy.self_couplings.tolist() == [3, 0, -0.5]
+    once = js.Graph.from_networkx(nx.Graph([(0, 0), (0, 1)]), self_links="keep")
+    assert once.self_couplings.tolist() == [1, 0]
+    assert jax.grad(lambda x: js.Graph([0], [1], 1, 3, None, x).self_couplings.sum())(1.0) == 3
+    with pytest.raises(ValueError, match="one value for each of 3"):
+        js.Graph([0], [1], 1, 3, self_couplings=[1, 2])
+
+
+def test_masked_entries_are_not_links():
+    matrix = np.ma.masked_invalid([[np.nan, 2], [7, 0]])
+    matrix[1, 0] = np.ma.masked
+    for form in (matrix, list(matrix)):
+        assert links_of(js.Graph.from_scipy(form)) == {(0, 1): 2}
+    sources, couplings = np.ma.masked_less([0, -1, 1], 0), np.ma.masked_greater([2, 3, 9], 5)
+    graph = js.Graph(sources, [1, 0, 0], couplings, 2, None, np.ma.masked_equal([4, 9], 9))
+    assert (links_of(graph), graph.self_couplings.tolist()) == ({(0, 1): 2}, [4, 0])
+    assert links_of(js.Graph(sources, [1, 0, 0], 1, 2)) == {(0, 1): 1, (1, 0): 1}
+    assert js.Graph.from_networkx(nx.DiGraph([(0, 1, {"weight": np.ma.masked})])).num_links == 0
+
+
+def test_series_are_matched_by_label():
+    names = list("abcd")
+    table = pd.DataFrame({"s": [0, 1, 1], "t": [1, 0, 2], "j": [2, -0.5, 1]}).sort_values("j")
+    own = pd.Series({"d": 4, "a": 1, "c": 3, "b": 2})
+    graph = js.Graph(table.s, table.t.sort_index(), table.j[::-1], 4, names, own)
+    assert (links_of(graph), graph.self_couplings.tolist()) == (LINKS, [1, 2, 3, 4])
+    assert links_of(js.Graph([0, 1, 1], [1, 0, 2], pd.Series(LINKS)[::-1], 4, names)) == LINKS
+    for message, arguments in {
+        "couplings.sort_index": ([0, 1, 1], [1, 0, 2], table.j, 4),
+        "couplings.to_numpy": (table.s, table.t, table.j.set_axis([5, 6, 7]), 4),
+        "labels.sort_index": ([0], [1], 1, 4, pd.Series(names)[::-1]),
+        "'d' is not in both": ([0], [1], 1, 4, names, own[1:]),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            js.Graph(*arguments)
+
+
+def test_the_axes_of_a_frame_are_matched_by_label():
+    frame = nx.to_pandas_adjacency(example().to_networkx())
+    shuffled = frame.loc[list("cabd"), list("dbca")]
+    for form in (shuffled, shuffled.astype("Float64"), frame.reset_index(drop=True)):
+        assert links_of(js.Graph.from_scipy(form)) == LINKS
+    graph = js.Graph.from_scipy(shuffled, labels=list("abcd"))
+    assert (links_of(graph), graph.labels) == (LINKS, tuple("abcd"))
+    numbered = pd.DataFrame([[5, 0], [0, 0]], columns=["1", "0"])
+    assert links_of(js.Graph.from_scipy(numbered)) == {(0, 1): 5}
+    assert links_of(js.Graph.from_scipy(numbered, labels=["x", "y"])) == {("x", "y"): 5}
+    with pytest.raises(ValueError, match="same names"):
+        js.Graph.from_scipy(frame.rename(columns={"a": "z"}))

@@ -253,3 +253,8 @@ def test_what_the_csv_module_writes_is_read_back(tmp_path_factory, links, delimi
     with warnings.catch_warnings(action="ignore"):
         graph = js.read_graph(path, decimal=".")
     assert links_of(graph) == {(s, t): j for (s, t), j in links.items() if s != t}
+
+
+def test_self_links_can_be_kept(read):
+    graph = read("a,a,-2\na,b,1\nc,c,3\n", self_links="keep", undirected=True)
+    assert (graph.num_links, graph.self_couplings.tolist()) == (2, [-2, 0, 3])

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxsparse._base import archive, checks
 from jaxsparse._base.limits import TooLargeError
-from jaxsparse.graphs.assembly import assemble
+from jaxsparse.graphs.conversion import SELF_LINKS, Links, merge
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.graphs.reading import links, text
 from jaxsparse.graphs.reading.couplings import CouplingColumn, Vocabulary
@@ -27,6 +27,7 @@ def read_graph(
     words: Mapping[str, float] | None = None,
     signs_only: bool = False,
     undirected: bool = False,
+    self_links: str = "drop",
     header: bool | None = None,
     skip: int = 0,
     delimiter: str | None = None,
@@ -51,6 +52,7 @@ def read_graph(
             activation and repression, are known.
         signs_only: keep only the sign of each link's summed coupling.
         undirected: let each row give a link in both directions.
+        self_links: "keep" makes them the graph's `self_couplings`.
         header: whether there is a header row.
         skip: the number of lines to pass over first.
         delimiter: one character; " " means any run of spaces and tabs.
@@ -76,6 +78,7 @@ def read_graph(
     signs_only = checks.flag("signs_only", signs_only)
     undirected = checks.flag("undirected", undirected)
     skip, max_bytes = checks.integer("skip", skip), checks.integer("max_bytes", max_bytes, 1)
+    checks.choice("self_links", self_links, SELF_LINKS)
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
     if delimiter is not None and not (
@@ -98,7 +101,7 @@ def read_graph(
             if codec.error:
                 raise ValueError(codec.error)
             notes += [codec.note] if codec.note else []
-        graph = assemble(*found, notes, undirected=undirected, signs_only=signs_only)
+        graph = Graph(**merge(Links(*found, undirected), notes, self_links, signs_only))
     except TooLargeError:
         raise
     except ValueError as error:
