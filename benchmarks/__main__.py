@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 NAMES = (
+    "first_calls",
     "simulator",
     "exact",
     "closure",
