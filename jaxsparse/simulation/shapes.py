@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsparse._base.reuse import RecentShapes
+from jaxsparse._base import reuse
 from jaxsparse.simulation.counting import BLOCK
 
 _WIDTHS = {3.6: (3, 7), 11.3: (3, 7, 15), math.inf: (15, 31)}
@@ -51,11 +51,8 @@ class Room(NamedTuple):
     slots: int
     rows: int = 0
 
-    def holds(self, other: "Room") -> bool:
-        return self[:2] == other[:2] and self.slots >= other.slots and self.rows >= other.rows
 
-
-_recent: RecentShapes[tuple[Style, tuple[Room, ...]]] = RecentShapes(trifle=2000)
+_planner = reuse.Planner(negligible_work=2000)
 
 
 def plan(style: Style, counts: np.ndarray, degree_range: tuple[int, int]) -> tuple[Room, ...]:
@@ -69,20 +66,30 @@ def plan(style: Style, counts: np.ndarray, degree_range: tuple[int, int]) -> tup
         return (Room(degree, degree, max(degree, 1), style.slots(style.size)),)
 
     smallest, largest = degree_range[0], min(degree_range[1], style.size - 1)
-    needed, fresh = [], []
+    fresh = []
     lows = (0, *(width + 1 for width in style.widths))
     for low, high in zip(lows, (*style.widths, math.inf), strict=True):
         degrees = present[(present >= low) & (present <= high)]
         if degrees.size or (present.size > 1 and low <= largest and high >= smallest):
-            exact, roomy = _rooms(style, low, high, degrees, counts[degrees], largest)
-            needed += [exact] if degrees.size else []
-            fresh.append(roomy)
+            fresh.append(_rooms(style, low, high, degrees, counts[degrees], largest)[1])
 
-    def fits(old: tuple[Style, tuple[Room, ...]]) -> bool:
-        old_style, rooms = old
-        return old_style == style and all(any(r.holds(need) for r in rooms) for need in needed)
+    def unpack(plan: reuse.Plan) -> tuple[Room, ...]:
+        return tuple(
+            Room(low, high, high, slots)
+            if high < style.hub_width
+            else Room(low, math.inf, style.hub_width, slots, plan[1][0].space)
+            for low, high, slots in plan[0]
+        )
 
-    return _recent.choose((style, tuple(fresh)), fits, lambda shape: _work(shape[1]))[1]
+    k = np.arange(counts.size)
+    is_hub = k >= style.hub_width
+    slots = np.where(is_hub, counts, -(-counts // style.tile) * style.tile)
+    rows = is_hub * counts * -(-k // style.hub_width)
+    draft = (
+        tuple(reuse.Room(r.low, int(min(r.high, 2**31)), r.slots) for r in fresh),
+        tuple(reuse.Room(r.low, 2**31, r.rows) for r in fresh if r.rows),
+    )
+    return unpack(_planner.choose(style, (slots, rows), draft, lambda plan: _work(unpack(plan))))
 
 
 def _rooms(

@@ -79,7 +79,7 @@ def test_a_sampled_ferromagnet_equals_its_ensemble():
 def test_graphs_of_one_ensemble_share_a_program(monkeypatch):
     model = js.Model(js.Poisson(2.0), js.PlusMinus(0.5), beta=2.0, epsilon=0.5, m0=0.4)
     first, *others = (js.sample_graph(jax.random.key(seed), model, 2000) for seed in range(6))
-    room._recent.clear()
+    room._planner.clear()
     sites(model, 2, first, 1)
     monkeypatch.setattr(network, "step", None)  # Tracing would now fail.
     for graph in others:
