@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from jaxsparse._base import checks
+from jaxsparse._base import checks, limits
 from jaxsparse.inference import curvature, findings, intervals, laws
 from jaxsparse.inference.curvature import Curvature
 from jaxsparse.inference.likelihood import Data, checked_problem
@@ -20,8 +20,10 @@ from jaxsparse.inference.tables import on_device
 from jaxsparse.model import Model
 from jaxsparse.theory.methods import Memory
 
+_SOLVES = 100
+"""About how often a fit solves the theory, each time with a derivative for every free number."""
 _MOST_PATH_WORK = 2e8
-"""A fit solves the theory about a hundred times, so it turns to a composite well before a limit."""
+"""With so many solves, a fit turns to a composite well before a limit."""
 _QUIET_SECONDS = 30
 
 
@@ -79,7 +81,8 @@ def fit(
         objective = SeriesObjective(data, method)
     else:
         objective = PathObjective(data, laws.choose(model, data.steps, likelihood, _MOST_PATH_WORK))
-    with tqdm(desc="fit", unit=" solves", delay=_QUIET_SECONDS, leave=False, disable=quiet) as bar:
+    bar = tqdm(desc="fit", unit=" solves", delay=_QUIET_SECONDS, leave=False, disable=quiet)
+    with bar, limits.repeated(_SOLVES * (1 + space.start.size)):
         search = Search(model, space, objective, max_steps, bar.update)
         search.explore(restarts)
         summary = _summary(search, level)

@@ -63,4 +63,4 @@ class Job:
         name = f"simulating {self.graphs} x {self.setup.replicas} runs of size={self.size}"
         advice = "Use a smaller size, fewer replicas or graphs, or measure less."
         limits.require(self.cost(0), name, advice)
-        limits.require_horizon(self.cost, steps, name, advice)
+        limits.require_horizon(self.cost, steps, name, advice, announce=False)
