@@ -14,10 +14,16 @@ from jaxtyping import Array, ArrayLike, Int
 from jaxsparse._base import checks
 
 
+def has_values(tree: Any) -> bool:
+    """Whether every leaf holds numbers, unlike a tracer or what `jax.eval_shape` returns."""
+    numbers = jax.Array | np.ndarray | np.generic | int | float
+    return not checks.is_traced(tree) and all(isinstance(x, numbers) for x in jax.tree.leaves(tree))
+
+
 def _show(value: Any) -> str:
-    if not isinstance(value, jax.Array | np.ndarray):
+    if not isinstance(value, jax.Array | np.ndarray | jax.ShapeDtypeStruct):
         return repr(value)
-    if checks.is_traced(value) or value.ndim > 1 or not getattr(value, "is_fully_addressable", 1):
+    if not has_values(value) or value.ndim > 1 or not getattr(value, "is_fully_addressable", 1):
         return f"<{value.dtype} array of shape {value.shape}>"
     style: Any = {"float_kind": lambda x: f"{x:.6g}"}
     text = np.array2string(
@@ -35,8 +41,13 @@ class Record(eqx.Module):
         shown = {name: getattr(self, name) for name in names if not name.startswith("_")}
         return {name: value for name, value in shown.items() if value is not None}
 
+    def _shown(self) -> dict[str, str]:
+        # Without values nothing can be derived, so the plain fields stand in.
+        rows = self._rows() if has_values(self) or checks.is_traced(self) else Record._rows(self)
+        return {name: _show(value) for name, value in rows.items()}
+
     def __repr__(self) -> str:
-        parts = [f"{name}={_show(value)}" for name, value in self._rows().items()]
+        parts = [f"{name}={text}" for name, text in self._shown().items()]
         if sum(len(part) + 2 for part in parts) <= 80:
             return f"{type(self).__name__}({', '.join(parts)})"
         return f"{type(self).__name__}(\n" + "".join(f"  {part},\n" for part in parts) + ")"
@@ -44,8 +55,8 @@ class Record(eqx.Module):
     def _repr_html_(self) -> str:
         left = 'style="text-align:left"'
         rows = "".join(
-            f"<tr><th {left}>{name}</th><td {left}>{html.escape(_show(value))}</td></tr>"
-            for name, value in self._rows().items()
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
+            for name, text in self._shown().items()
         )
         return f"<table><caption {left}><b>{type(self).__name__}</b></caption>{rows}</table>"
 
@@ -99,6 +110,8 @@ class Status(eqx.Module):
     def __str__(self) -> str:
         if checks.is_traced(self.code):
             return "<traced>"
+        if not has_values(self.code):
+            return _show(self.code)
         codes, counts = np.unique(np.asarray(self.code), return_counts=True)
         lines = [": ".join(self.outcomes[code]) for code in codes]
         if np.ndim(self.code) == 0:

@@ -12,8 +12,8 @@ from jaxsparse.inference.search import Search
 _MOST_ROUNDING = 0.25
 _OUTCOMES = (
     "not_converged",
-    "unidentified",
     "poor_fit",
+    "unidentified",
     "no_errors",
     "ambiguous",
     "nonlinear",
@@ -39,6 +39,11 @@ def status(search: Search, shape: Curvature, assessment: Assessment, region: Reg
         found["not_converged"] = (
             f"The search stopped short of an optimum, so these are not estimates. {remedy}"
         )
+    if assessment.goodness.rejects:
+        found["poor_fit"] = (
+            f"The goodness of fit rejects the model (p = {assessment.goodness.p_value:.2g}), so "
+            "the error bars do not apply."
+        )
     if shape.flat.any():
         parts = []
         if (tied := shape.flat & ~shape.lone).any():
@@ -47,11 +52,6 @@ def status(search: Search, shape: Curvature, assessment: Assessment, region: Reg
             parts.append(f"are insensitive to {', '.join(labels[shape.lone])} at the optimum")
         found["unidentified"] = (
             f"The data {' and '.join(parts)}: no finite error bar exists. Free fewer parameters."
-        )
-    if assessment.goodness.rejects:
-        found["poor_fit"] = (
-            f"The goodness of fit rejects the model (p = {assessment.goodness.p_value:.2g}), so "
-            "the error bars do not apply."
         )
     if assessment.variability is None:
         found["no_errors"] = "Error bars need two or more independent runs that differ."
@@ -67,7 +67,7 @@ def status(search: Search, shape: Curvature, assessment: Assessment, region: Reg
         )
     if assessment.rounding > _MOST_ROUNDING:
         found["imprecise"] = (
-            "Rounding in the theory may rival the error bars; use float64 (jax_enable_x64)."
+            "Rounding errors may be as large as the error bars; use float64 (jax_enable_x64)."
         )
     if (edge := space.on_edge(x) & ~shape.flat).any():
         found["boundary"] = (

@@ -8,8 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsparse._base import checks
-from jaxsparse._base.records import Record, Status
+from jaxsparse._base.records import Record, Status, has_values
 from jaxsparse.inference.magnetizations import Magnetizations
 from jaxsparse.inference.trajectories import Trajectories
 from jaxsparse.model import Model
@@ -96,7 +95,7 @@ class Fit(Record):
         return [f"Goodness of fit: {test}", f"Status: {self.status}"]
 
     def __repr__(self) -> str:
-        if checks.is_traced(self):
+        if not has_values(self):
             return super().__repr__()
         table = self._table()
         first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
@@ -107,6 +106,8 @@ class Fit(Record):
         return "\n".join([self._title(), *lines, *footer])
 
     def _repr_html_(self) -> str:
+        if not has_values(self):
+            return super()._repr_html_()
         rows = "".join(
             "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row) + "</tr>"
             for index, row in enumerate(self._table())

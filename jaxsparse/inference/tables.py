@@ -1,6 +1,7 @@
 """Read a user's table of observations: one row per record, one column per time."""
 
 import operator
+import sys
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxsparse._base import checks
 
 
 def table(name: str, value: Any, row: str, steps: Any) -> np.ndarray:
-    """A non-empty 2-d array of real numbers or booleans. Masked entries and None become NaN."""
+    """A non-empty 2-d array of real numbers or booleans. What is `missing` becomes NaN."""
     if checks.is_traced(value):
         raise TypeError(
             f"{name} is summarised on the host, so it cannot be traced: build the data outside "
@@ -36,6 +37,14 @@ def table(name: str, value: Any, row: str, steps: Any) -> np.ndarray:
     return array
 
 
+def missing(array: np.ndarray) -> np.ndarray:
+    """Where an array holds NaN, None, or one of pandas's marks for a missing value."""
+    # Such a mark can exist only if pandas is already imported.
+    if pandas := sys.modules.get("pandas"):
+        return pandas.isna(array) if array.dtype == object else array != array
+    return (array != array) | (array == None)  # noqa: E711
+
+
 def _rectangular(name: str, value: Any) -> np.ndarray:
     listed = isinstance(value, np.ndarray) and value.dtype == object
     rows = value.tolist() if listed else value
@@ -51,7 +60,7 @@ def _rectangular(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(rows)
         if array.dtype == object:
-            array = array.astype(float)
+            array = np.where(missing(array), np.nan, array).astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(wrong) from error
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (bool, jnp.integer, jnp.floating)):

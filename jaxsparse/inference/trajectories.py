@@ -18,8 +18,9 @@ class Trajectories(Record):
     """The paths of spins that were chosen at random, each from t = 0.
 
     Args:
-        spins: one row per spin and one column per time, as ±1, as 0 and 1, or as booleans. NaN
-            marks a missing value. Whether a value is missing must not depend on the spins.
+        spins: one row per spin and one column per time, as ±1, as 0 and 1, or as booleans. NaN,
+            None or `pandas.NA` marks a missing value. Whether a value is missing must not depend
+            on the spins.
         run: a label for each row. Rows with one label may depend on each other, and errors are
             then estimated from the spread between labels. Without it rows must be independent,
             as they are when they are a small share of a large graph.
@@ -50,6 +51,11 @@ class Trajectories(Record):
         if steps is None and array.shape[1] > max(len(array), _LONGEST_UNQUESTIONED):
             raise tables.transposed("spins", array, "spin", "it has more times than spins")
         labels = None if run is None else _labels(run, len(signs))
+        if hasattr(spins, "iloc") and hasattr(run, "iloc") and not run.index.equals(spins.index):
+            raise ValueError(
+                "run and spins are indexed differently. Pass run.loc[spins.index] to match their "
+                "rows by label, or run.to_numpy() to match them by position"
+            )
 
         self.spins = tables.on_device(signs, np.int8)
         self.run = None if labels is None else tables.on_device(labels, np.int32)
@@ -90,8 +96,8 @@ def _labels(run: Any, rows: int) -> np.ndarray:
         raise ValueError(
             f"run must have one label for each of {rows} rows, got shape {labels.shape}"
         )
-    if (labels != labels).any() or (labels.dtype == object and None in labels):
-        raise ValueError("run must label every row, but has NaN or None")
+    if tables.missing(labels).any() or np.ma.is_masked(run):
+        raise ValueError("run must label every row, but has a missing value")
     return np.unique(labels, return_inverse=True)[1]
 
 

@@ -108,6 +108,11 @@ def test_foreign_paths_are_rejected(name, marked):
     assert found.p_value < 1e-3 and "rejects the model" in found.status
 
 
+def test_a_poor_fit_is_named_even_if_it_is_unidentified():
+    found = quick_fit(TRUTH, js.Trajectories(foreign_paths("sticky")), (*FREE, "J"))
+    assert found.status == "poor_fit" and "cannot separate beta, J" in found.status
+
+
 def test_one_impossible_row_is_enough():
     certain = TRUTH.replace(m0=1)
     spins = draw(certain, 5000).copy()

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsparse as js
@@ -30,7 +31,19 @@ def test_every_encoding_gives_the_same_spins(spins):
 
 
 @pytest.mark.parametrize(
-    "spins", [[[1, np.nan, 0]], [[1, None, -1]], np.ma.masked_equal([[1, 9, -1]], 9)]
+    "spins",
+    [
+        [[1, np.nan, 0]],
+        [[1, None, -1]],
+        np.ma.masked_equal([[1, 9, -1]], 9),
+        [[1, pd.NA, -1]],
+        [[True, pd.NA, False]],
+        *(
+            pd.DataFrame([[1, None, 0]]).astype(dtype)
+            for dtype in ("Int8", "Float64", "boolean", object)
+        ),
+        [pd.array([1, pd.NA, -1])],
+    ],
 )
 def test_missing_values(spins):
     assert js.Trajectories(spins).spins.tolist() == [[1, 0, -1]]
@@ -72,6 +85,9 @@ def test_bad_tables(kind, table, cause):
         ((np.ones((7, 1000)),), "transposed"),
         ((SPINS, [0, 1]), "one label for each of 4 rows"),
         ((SPINS, [0, 1, np.nan, 1]), "label every row"),
+        ((pd.DataFrame(SPINS), pd.Series([0, 0, 1, 1], [2, 0, 1, 3])), "indexed differently"),
+        ((SPINS, pd.array(["a", "b", pd.NA, "a"])), "label every row"),
+        ((SPINS, np.ma.masked_equal([0, 1, 9, 1], 9)), "label every row"),
     ],
 )
 def test_bad_trajectories(arguments, cause):
