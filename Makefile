@@ -4,7 +4,7 @@ VENV ?= .venv
 ONLY ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint pytest notebooks bench clean
+.PHONY: demo test lint pytest notebooks docs bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsparse reproduce --out figures
@@ -22,11 +22,14 @@ pytest: $(VENV)/.installed-test
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/pytest -q --nbmake --nbmake-timeout 600 notebooks
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks
 
 clean:
-	rm -rf $(VENV) figures
+	rm -rf $(VENV) figures site
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -1,12 +1,21 @@
-"""The examples in the README, the manual and the docstrings run.
+"""The examples in the README, the manual and the docstrings run, and print what they say.
+
+A comment beside an expression, or just below a `print`, states its output: every decimal number in
+it must be shown, in that order and to those digits. So must whole numbers, True and False, in a
+comment that has nothing else.
 
 Only the script that needs a cluster is fenced as `py`, not `python`, and so left out.
 """
 
+import ast
+import contextlib
 import doctest
 import importlib
+import io
 import pkgutil
 import re
+from decimal import Decimal
+from itertools import takewhile
 from pathlib import Path
 
 import jax
@@ -17,7 +26,7 @@ import pytest
 import jaxsparse as js
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(js.__path__, "jaxsparse.")
@@ -27,6 +36,42 @@ MODULES = [
 
 def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+
+
+VALUE = r"(?<![\w.])(?:-?\d+\.?\d*(?:e[-+]?\d+)?|True|False)(?!\w)"
+
+
+def stated(comment):
+    values = re.findall(VALUE, comment.replace("−", "-"))
+    only_values = not re.search(r"[^\W\d]", re.sub(VALUE, "", comment))
+    return [value for value in values if only_values or re.search(r"\.\d", value)]
+
+
+def agrees(claim, shown):
+    if claim.isalpha() or shown.isalpha():
+        return claim == shown
+    return abs(float(shown) - float(claim)) <= 0.51 * 10.0 ** Decimal(claim).as_tuple().exponent
+
+
+def run(block, name, scope):
+    """Run a block one statement at a time, and compare each output with its comment."""
+    lines = block.splitlines()
+    for node in ast.parse(block).body:
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            if isinstance(node, ast.Expr):
+                value = eval(compile(ast.Expression(node.value), name, "eval"), scope)
+                if value is not None:
+                    print(*(value if type(value) is tuple else [value]))
+            else:
+                exec(compile(ast.Module([node], []), name, "exec"), scope)
+        if text := output.getvalue():
+            comment = lines[node.end_lineno - 1].partition("  #")[2]
+            if "print(" in ast.unparse(node):
+                below = takewhile(lambda line: line.startswith("#"), lines[node.end_lineno :])
+                comment = " ".join([comment, *below])
+            shown = iter(re.findall(VALUE, text))
+            for claim in stated(comment):
+                assert any(agrees(claim, x) for x in shown), f"{name}: {claim} is not in {text}"
 
 
 def examples(name):
@@ -48,7 +93,22 @@ def scratch(tmp_path, monkeypatch):
 def test_page_runs(page):
     scope = {"__name__": "__main__"}
     for number, block in enumerate(blocks(page), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), scope)
+        run(block, f"{page.name}, block {number}", scope)
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        "print(2 / 3)  # 0.666",
+        "print(2 / 3)  # about 0.7, or 0.67",
+        "print(1, 2)  # 2 1",
+        "-0.5, 1  # 0.5",
+        "print(1 < 2)\n# False",
+    ],
+)
+def test_a_false_comment_is_caught(block):
+    with pytest.raises(AssertionError, match="is not in"):
+        run(block, "example", {})
 
 
 @pytest.mark.parametrize("name", [name for name in MODULES if examples(name)])
@@ -57,8 +117,17 @@ def test_docstrings(name):
     assert not sum(runner.run(test).failed for test in examples(name))
 
 
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", re.sub(r"\]\(.*?\)", "", prose(page)), flags=re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!http|#)([^)#\s]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", prose(page)):
+        path = page.parent / target if target else page
+        assert path.exists() and (not anchor or anchor in anchors(path)), f"{target}#{anchor}"
