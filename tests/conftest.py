@@ -6,6 +6,8 @@ import jaxlib.version
 import matplotlib
 import pytest
 
+from tests import shapes
+
 # The tests mostly wait for XLA, and jaxlib 0.10 has an older CPU code generator that compiles in
 # half the time. XLA_FLAGS="" keeps the one that users get, as .ci/run does for the key values.
 if jaxlib.version.__version__.startswith("0.10."):
@@ -23,6 +25,24 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def shape_annotations_hold():
+    yield
+    found, shapes.mismatches[:] = shapes.mismatches[:], []
+    # One example of each is enough.
+    examples = {text.partition(", among")[0]: text for text in found}
+    if examples:
+        pytest.fail("\n".join(f"False annotation in {x}" for x in examples.values()), pytrace=False)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache_folder(tmp_path_factory):
+    """Keep the command line's compilation cache out of the real home."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxsparse._base import checks
+from jaxsparse._base.advice import either
 
 _LONG_WORK = 6e11
 _WORK_PER_MINUTE = 5e11
@@ -90,10 +91,13 @@ def require(cost: Cost, job: str, advice: str) -> None:
     if not fits(cost):
         most = current()
         needs = f"needs about {cost.work:.1e} operations and {cost.memory / 1e9:.3g} GB,"
+        how = either(
+            "call jaxsparse.set_limits(work=..., memory=...)", "pass --max-work or --max-memory"
+        )
         raise TooLargeError(
             f"{job} {needs if cost.work < 1e30 else 'is far'} past the limits of "
             f"{most.work:.1e} operations and {most.memory / 1e9:.3g} GB. {advice} "
-            "To raise the limits, call jaxsparse.set_limits(work=..., memory=...)."
+            f"To raise the limits, {how}."
         )
 
 
