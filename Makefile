@@ -2,25 +2,31 @@
 PYTHON ?= python3
 VENV ?= .venv
 ONLY ?=
+MARKS ?= not slow
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test lint pytest notebooks docs bench clean
+.PHONY: demo test test-all lint pytest notebooks docs bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsparse reproduce --out figures
 
 test: lint pytest
 
-lint: $(VENV)/.installed-dev
+# Also the long checks: calibration, Hessians, exports, subprocesses and the manual's examples.
+test-all: MARKS =
+test-all: lint pytest
+
+lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 pytest: $(VENV)/.installed-test
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist loadfile -k '$(ONLY)'
+	$(PYTEST) -m '$(MARKS)' -k '$(ONLY)'
 
 notebooks: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --nbmake --nbmake-timeout 600 notebooks
+	$(PYTEST) --nbmake --nbmake-timeout 600 notebooks
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict
@@ -40,6 +46,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# Most of these modules are never imported, so compiling them all would be wasted.
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

@@ -89,6 +89,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_page_runs(page):
     scope = {"__name__": "__main__"}
@@ -111,6 +112,7 @@ def test_a_false_comment_is_caught(block):
         run(block, "example", {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODULES if examples(name)])
 def test_docstrings(name):
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)

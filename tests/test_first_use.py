@@ -57,6 +57,7 @@ def each(functions):
 NUMBERS = st.sampled_from([int, float, np.int64, np.float16, np.float32, np.array, jnp.float32])
 
 
+@pytest.mark.slow
 @each(EVERYTHING)
 @settings(max_examples=5)
 @given(kinds=st.lists(NUMBERS, min_size=5, max_size=5))
@@ -80,6 +81,7 @@ def test_bad_models_are_named(function):
         function(MODEL.replace(m0=np.zeros(5)))
 
 
+@pytest.mark.slow
 @each(OVER_TIME | SIMULATE)
 def test_steps(function):
     assert function(MODEL, 0).shape == (1,) and np.isfinite(function(MODEL, 0)).all()
@@ -89,6 +91,7 @@ def test_steps(function):
             function(MODEL, steps)
 
 
+@pytest.mark.slow
 @each({name: f for name, f in EVERYTHING.items() if name not in ("cavity_fields", "response")})
 @pytest.mark.parametrize("beta", [1e6, 1e300])
 def test_very_large_beta_is_infinite_beta(function, beta):
@@ -98,6 +101,7 @@ def test_very_large_beta_is_infinite_beta(function, beta):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [js.Regular(0), js.Degrees([1, 0, 0])], ids=repr)
 def test_isolated_nodes_follow_the_field(degrees):
     model, free = MODEL.replace(degrees=degrees, theta=0.2), np.tanh(0.4)
@@ -109,6 +113,7 @@ def test_isolated_nodes_follow_the_field(degrees):
     assert js.sample_graph(jax.random.PRNGKey(0), model, 10).num_links == 0
 
 
+@pytest.mark.slow
 @each(DIFFERENTIABLE)
 def test_second_derivatives_under_jit_and_vmap(function):
     def total(beta):
@@ -121,6 +126,7 @@ def test_second_derivatives_under_jit_and_vmap(function):
     assert not np.isfinite(jax.jit(total)(-1.0)).any()
 
 
+@pytest.mark.slow
 @each(DIFFERENTIABLE)
 def test_float32_and_accelerators(function):
     model = MODEL.replace(eta=0.95, m0=0.5)

@@ -60,6 +60,7 @@ def test_the_reference_lists_every_public_name():
     assert all(getattr(js, name).__doc__ for name in js.__all__)
 
 
+@pytest.mark.slow
 def test_importing_has_no_side_effects():
     program = (
         "import sys, jax; before = dict(jax.config.values); import jaxsparse;"
@@ -71,6 +72,7 @@ def test_importing_has_no_side_effects():
     subprocess.run([sys.executable, "-W", "error::RuntimeWarning", "-c", program], check=True)
 
 
+@pytest.mark.slow
 def test_an_excluded_jaxlib_warns_on_import():
     program = "import jax, jaxlib.version as v; v.__version__ = '0.10.2'; import jaxsparse"
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

@@ -49,6 +49,7 @@ def square_root(a, shared=1.0):
     return roots.report(x, found, (a, shared))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outer", "inner"), [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacfwd)])
 def test_a_failure_stays_in_its_batch_element(outer, inner):
     a = jnp.array([4.0, -1.0, 25.0])
@@ -78,6 +79,7 @@ def test_an_attractor_is_the_limit_of_iteration():
     assert not limit(2.5, 0.3).converged
 
 
+@pytest.mark.slow
 def test_a_slow_fixed_point_and_its_derivatives():
     coupling = np.array([[0.6, 0.4, 0.0], [0.2, 0.3, 0.5], [0.5, 0.1, 0.4]])
 
@@ -101,6 +103,7 @@ def test_a_slow_fixed_point_and_its_derivatives():
     np.testing.assert_allclose(found, jax.hessian(lambda g: jnp.sqrt(1 - 1 / g))(gain), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_krylov_routines_against_dense_algebra():
     rng = np.random.default_rng(0)
     vectors = np.eye(60) + rng.normal(size=(60, 60)) / 30

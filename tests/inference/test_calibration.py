@@ -31,6 +31,7 @@ def quick_fit(model, data, free=FREE, **options):
     return js.fit(model, data, free=free, restarts=0, **options)
 
 
+@pytest.mark.slow
 def test_simulated_runs_and_their_spins():
     runs = js.simulate(jax.random.key(1), TRUTH, 3, size=4000, graphs=90, replicas=1, record=4000)
     spins, m = np.asarray(runs.spins).reshape(-1, 12_000, 4), runs.magnetization.reshape(-1, 3, 4)
@@ -39,6 +40,7 @@ def test_simulated_runs_and_their_spins():
     assert_calibrated([quick_fit(TRUTH, js.Magnetizations(x), "eta") for x in m], TRUTH)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "free", "kind"), [(TRUTH, FREE, "paths"), (ASYMMETRIC, ("beta", "eta"), "pairs")]
 )
@@ -48,6 +50,7 @@ def test_independent_rows_with_gaps(truth, free, kind):
     assert_calibrated([quick_fit(truth, x, free, likelihood=kind) for x in data], truth)
 
 
+@pytest.mark.slow
 def test_marking_undoes_repeated_rows():
     spins = draw(TRUTH, 20_000)
     once = quick_fit(TRUTH, js.Trajectories(spins))
@@ -58,6 +61,7 @@ def test_marking_undoes_repeated_rows():
     assert unmarked.status == "poor_fit" and marked.status == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 100])
 def test_correlated_magnetizations(count):
     m = js.evolve(ASYMMETRIC, 20).magnetization
@@ -65,6 +69,7 @@ def test_correlated_magnetizations(count):
     assert_calibrated([quick_fit(ASYMMETRIC, x, ("eta", "m0")) for x in data], ASYMMETRIC)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 100])
 def test_a_drift_in_magnetizations_is_rejected(count):
     m = js.evolve(ASYMMETRIC, 20).magnetization + 0.03 * np.sin(np.arange(21))
@@ -72,6 +77,7 @@ def test_a_drift_in_magnetizations_is_rejected(count):
     assert quick_fit(ASYMMETRIC, data, ("eta", "m0")).status == "poor_fit"
 
 
+@pytest.mark.slow
 def test_a_single_run_has_estimates_but_no_errors():
     data = js.Magnetizations(js.evolve(ASYMMETRIC, 20).magnetization[None])
     found = quick_fit(ASYMMETRIC.replace(eta=0.2, m0=0.1), data, ("eta", "m0"))
@@ -79,6 +85,7 @@ def test_a_single_run_has_estimates_but_no_errors():
     assert found.estimates["eta"] == pytest.approx(0.9, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_closure_is_declared():
     method = js.Memory(1)
     data = js.Magnetizations(noisy_runs(js.evolve(TRUTH, 40, method=method).magnetization, 8))
@@ -100,6 +107,7 @@ def foreign_paths(name):
     return spins
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sticky", "frozen", "parity"])
 @pytest.mark.parametrize("marked", [False, True])
 def test_foreign_paths_are_rejected(name, marked):
@@ -108,6 +116,7 @@ def test_foreign_paths_are_rejected(name, marked):
     assert found.p_value < 1e-3 and "rejects the model" in found.status
 
 
+@pytest.mark.slow
 def test_a_poor_fit_is_named_even_if_it_is_unidentified():
     found = quick_fit(TRUTH, js.Trajectories(foreign_paths("sticky")), (*FREE, "J"))
     assert found.status == "poor_fit" and "cannot separate beta, J" in found.status
@@ -121,6 +130,7 @@ def test_one_impossible_row_is_enough():
     assert quick_fit(certain, js.Trajectories(spins)).p_value < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [2, 5, 60])
 @pytest.mark.parametrize("decay", [1.0, 0.7])
 def test_the_mean_test_keeps_its_level(units, decay):

@@ -17,6 +17,7 @@ def cost(x, data):
     return -float(js.log_likelihood(TRUTH.replace(**dict(zip(FREE, x, strict=True))), data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [js.Regular(3), js.Degrees([0, 0.3, 0.3, 0.4])])
 def test_recovery_from_simulated_graphs(degrees):
     truth = TRUTH.replace(degrees=degrees)
@@ -47,6 +48,7 @@ def test_estimates_errors_and_intervals_agree_with_the_likelihood(result):
         assert np.sqrt(2 * profile.fun) == pytest.approx(1.96, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [(0, 0, 0), (np.inf, -1, 1), (300, 1, 1)])
 def test_starts_on_plateaus_and_corners(result, start):
     again = js.fit(TRUTH.replace(**dict(zip(FREE, start, strict=True))), result.data, free=FREE)
@@ -68,6 +70,7 @@ def test_a_second_fit_compiles_nothing(result, caplog):
         assert "Compiling" in caplog.text
 
 
+@pytest.mark.slow
 def test_an_optimum_on_the_boundary():
     truth = TRUTH.replace(epsilon=np.array(0.0))
     fits = [js.fit(FAR, js.Trajectories(draw(truth, 20_000, seed)), free=FREE) for seed in range(6)]
@@ -86,6 +89,7 @@ def test_a_certain_start_has_the_binomial_interval():
     np.testing.assert_allclose(found.intervals["m0"], [lowest, 1], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_zero_temperature_gives_a_lower_limit():
     sets = [draw(TRUTH.replace(beta=np.inf), 20_000, seed) for seed in range(20)]
     low, high = np.array(
@@ -95,6 +99,7 @@ def test_zero_temperature_gives_a_lower_limit():
     assert ((low > 4) & (low < 12)).all() and np.isinf(high).sum() >= 17
 
 
+@pytest.mark.slow
 def test_inseparable_parameters_leave_the_others_their_errors(result):
     found = js.fit(FAR, result.data, free=(*FREE, "J"))
     assert found.status == "unidentified" and "cannot separate beta, J" in found.status
@@ -104,6 +109,7 @@ def test_inseparable_parameters_leave_the_others_their_errors(result):
     np.testing.assert_allclose(found.covariance[1:3, 1:3], result.covariance[1:, 1:], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gauge_symmetry_hides_eta():
     truth = TRUTH.replace(m0=0)
     found = js.fit(FAR.replace(m0=0), js.Trajectories(draw(truth, 50_000)), free=FREE)
@@ -111,6 +117,7 @@ def test_a_gauge_symmetry_hides_eta():
     assert found.stderr["eta"] == np.inf and errors_away(found, truth) < 3
 
 
+@pytest.mark.slow
 def test_a_sign_symmetry_is_reported():
     truth = TRUTH.replace(m0=0)
     found = js.fit(truth, js.Trajectories(draw(truth, 20_000, steps=2)), free="J")
@@ -118,6 +125,7 @@ def test_a_sign_symmetry_is_reported():
     assert covers(found, truth) == covers(found, truth.replace(J=-1)) == [True]
 
 
+@pytest.mark.slow
 def test_a_field_per_step_and_a_table_of_degrees():
     truth = TRUTH.replace(degrees=js.Degrees([0.2, 0.3, 0.5]), theta=[0.3, -0.4])
     start = truth.replace(probabilities=[1, 0, 0], theta=[0, 0])
@@ -134,6 +142,7 @@ def test_a_field_per_step_and_a_table_of_degrees():
     np.testing.assert_allclose(found.covariance[2:].sum(axis=0), 0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_poisson_table_grows():
     truth = js.Model(js.Poisson(6.0), js.PlusMinus(0.8), beta=0.3, m0=0.5, normalize=False)
     runs = js.simulate(jax.random.key(0), truth, 4, size=100_000, replicas=1, record=5000)
@@ -145,6 +154,7 @@ def test_a_poisson_table_grows():
     assert not cramped.converged and "k_max=24" in cramped.status
 
 
+@pytest.mark.slow
 def test_float32(result, float32):
     found = js.fit(FAR, js.Trajectories(result.data.spins), free=(*FREE, "J"))
     assert found.converged and "cannot separate beta, J" in found.status

@@ -45,6 +45,7 @@ def test_composites_are_marginals_of_whole_paths(kind, epsilon, windows, share):
     assert found == pytest.approx(summed_by_hand(model, spins, windows), rel=1e-11)
 
 
+@pytest.mark.slow
 def test_pairs_of_a_long_record_match_the_correlation():
     model = TRUTH.replace(epsilon=0, theta=0.1)
     spins = np.random.default_rng(0).choice([-1, 1], (30, 16))
@@ -59,6 +60,7 @@ def test_pairs_of_a_long_record_match_the_correlation():
         assert js.log_likelihood(model, js.Trajectories(spins)) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_jit_vmap_grad_and_hessian():
     data = js.Trajectories(with_gaps(draw(TRUTH, 100, steps=2)))
 

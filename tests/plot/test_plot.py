@@ -30,6 +30,7 @@ def line(ax, label):
     return found
 
 
+@pytest.mark.slow
 def test_importing_jaxsparse_does_not_import_matplotlib():
     code = "import sys, jaxsparse; jaxsparse.plot.fit; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
