@@ -25,11 +25,7 @@ def either(python: str, shell: str) -> str:
 
 
 def option(**values: Any) -> str:
-    """Keyword arguments, or the flags of the same names. `...` leaves the value to the reader.
-
-    >>> option(skip=1, header=False)
-    'skip=1, header=False'
-    """
+    """Keyword arguments, or the flags of the same names. `...` leaves the value to the reader."""
     keywords = (f"{name}={'' if value is ... else repr(value)}" for name, value in values.items())
     flags = (_flag(name.replace("_", "-"), value) for name, value in values.items())
     return either(", ".join(keywords), " ".join(flags))

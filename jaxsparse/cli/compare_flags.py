@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxsparse.cli.output import whole_number
+from jaxsparse.graphs.conversion import ROWS, SELF_LINKS
+from jaxsparse.graphs.reading.reader import FORMATS
 from jaxsparse.model import Gaussian, Model, PlusMinus, Poisson, PowerLaw, Regular
 
 # These default to None, so that a flag which does not apply can be refused instead of ignored.
@@ -12,6 +14,7 @@ _ENSEMBLE = ("regular", "poisson", "power_law", "eta", "J", "gaussian", "epsilon
 _READER = (
     *("source", "target", "coupling", "no_coupling", "words", "signs_only", "undirected"),
     *("header", "skip", "delimiter", "decimal", "comments", "encoding", "max_bytes"),
+    *("format", "fold_case", "two_way", "self_links", "rows", "sheet"),
 )
 
 
@@ -67,7 +70,10 @@ def _add_ensemble(group: Any) -> None:
 
 def _add_network(group: Any) -> None:
     add, switch = group.add_argument, {"action": "store_true", "default": None}
-    add("--network", metavar="FILE", help="an edge list; the flags below are those of read_graph")
+    add("--network", metavar="FILE", help="a network; the flags below are those of read_graph")
+    add("--format", choices=FORMATS, help="default: found from the name and the content")
+    add("--sheet", type=_column, help="the sheet of a workbook: a name, or a number from 0")
+    add("--rows", choices=ROWS, help="what the rows of a matrix are (default: sources)")
     add("--source", type=_column, metavar="COLUMN", help="a name, or a number from 0")
     add("--target", type=_column, metavar="COLUMN")
     either = group.add_mutually_exclusive_group().add_argument
@@ -76,11 +82,21 @@ def _add_network(group: Any) -> None:
     add("--words", type=_word, nargs="+", action="extend", metavar="WORD=VALUE")
     add("--signs-only", **switch, help="keep only the sign of each coupling")
     add("--undirected", **switch, help="let each row give both directions")
+    add("--two-way", nargs="+", metavar="TYPE", help="let rows of these types give both directions")
+    add("--no-two-way", dest="two_way", action="store_false", default=None, help="none of them")
+    add("--self-links", choices=SELF_LINKS, help="keep them as self-couplings (default: drop)")
+    add("--fold-case", **switch, help="join names that differ only in letter case")
     add("--header", action=argparse.BooleanOptionalAction, help="whether there is a header row")
     add("--skip", type=whole_number(0), metavar="LINES")
     add("--delimiter", type=lambda text: text.replace("\\t", "\t"), metavar="CHARACTER")
     add("--decimal", metavar="MARK", help=". or ,")
-    add("--comments", nargs="+", metavar="START", help="what a comment line starts with")
+    add(
+        "--comments",
+        nargs="+",
+        action="extend",
+        metavar="START",
+        help="what a comment line starts with",
+    )
     add("--encoding", metavar="NAME")
     add("--max-bytes", type=whole_number(1, 2**53), metavar="N")
 

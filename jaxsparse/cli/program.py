@@ -3,7 +3,6 @@
 import argparse
 import importlib.metadata
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,23 +10,8 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxsparse._base import checks
+from jaxsparse._base import advice, checks
 from jaxsparse.cli import compare, reproduce
-
-# The library's messages name Python options. These give the flags that stand for them.
-_FLAGS = {
-    r"words=\{(.+?): 1\}": r"--words \1=1",
-    r"coupling=False": "--no-coupling",
-    r"header=True": "--header",
-    r"header=False": "--no-header",
-    r"comments=\(\)": "--comments ''",
-    r"coupling=\((.+?), (.+?)\)": r"--coupling \1 \2",
-    r"\b(source|target|coupling|words|skip|delimiter|decimal|encoding)=(?=[ ,]|$)": r"--\1",
-    r"\b(source|target|coupling|skip|decimal|encoding)=": r"--\1 ",
-    r"\bmax_bytes\b": "--max-bytes",
-    r"(method=)?(jaxsparse\.)?Memory\(depth\)(, or simulate)?": "--depth N",
-    r" To raise the limits, call .*": " To raise the limits, pass --max-work or --max-memory.",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,8 +44,7 @@ def _say(kind: str, problem: Any) -> None:
     text = " ".join(str(problem).split())
     if isinstance(problem, OSError) and problem.filename:
         text = f"{problem.filename}: {problem.strerror}"
-    for option, flag in _FLAGS.items():
-        text = re.sub(option, flag, text)
+    text = text.replace("method=jaxsparse.Memory(depth)", "--depth N")
     print(f"jaxsparse: {kind}: {text}", file=sys.stderr)
 
 
@@ -74,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A node's name must not crash a console that lacks its letters.
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), advice.for_shell():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             return arguments.run(arguments)
     except BrokenPipeError:

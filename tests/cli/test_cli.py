@@ -92,6 +92,7 @@ def test_compare_a_network(run, tmp_path):
         ("compare --network tree.csv --epsilon 0", "cannot go with --network"),
         ("compare --network absent.csv", "absent.csv: No such file"),
         ("compare --network tree.csv", "line 3.*--words 'dual'=1.*--no-coupling"),
+        ("compare --network tree.csv --format gset", "Gset starts with two counts"),
         ("compare --network tree.csv --max-bytes 5", "--max-bytes"),
         ("compare --out m.doc", "--out must be"),
         ("reproduce --out tree.csv", "not a folder"),

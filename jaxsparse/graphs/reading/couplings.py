@@ -1,6 +1,7 @@
 """From a cell to a coupling: numbers in either decimal convention, signs and words."""
 
 import array
+import copy
 import math
 import re
 from collections.abc import Mapping
@@ -9,15 +10,22 @@ from typing import Any
 import numpy as np
 
 from jaxsparse._base import checks
+from jaxsparse._base.advice import option
 from jaxsparse.graphs.reading.rows import clean
 
 _POSITIVE = """+ pos positive plus up activation activate activates activating activator activated
     excitation excite excites excitatory exc stimulation stimulates induction induces promotes
+    stimulate stimulatory upregulate
     upregulation upregulates increase increases ferromagnetic"""
 _NEGATIVE = """- neg negative minus down repression repress represses repressing repressor repressed
     inhibition inhibit inhibits inhibiting inhibitor inhibitory inh suppression suppresses
+    inactivates inactivation downregulate
     downregulation downregulates decrease decreases antiferromagnetic"""
 WORDS = dict.fromkeys(_POSITIVE.split(), 1.0) | dict.fromkeys(_NEGATIVE.split(), -1.0)
+FLAGS = dict.fromkeys(["true", "t", "yes", "y"], 1.0) | dict.fromkeys(
+    ["false", "f", "no", "n"], 0.0
+)
+MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "#ref!", "#name?"}
 
 _DASHES = dict.fromkeys(map(ord, "−–‐‑"), "-")
 _NUMBERS = {
@@ -60,6 +68,12 @@ class Vocabulary:
             checks.real(f"words[{word!r}]", value)
             self._values[_word(clean(str(word)))] = float(value)
 
+    def with_defaults(self, words: Mapping[str, float]) -> "Vocabulary":
+        """A copy that also knows the `words` of one format or column."""
+        wider = copy.copy(self)
+        wider._values = {**words, **self._values}
+        return wider
+
     def get(self, cell: str) -> float | None:
         """The coupling that a clean cell names, if it is a known word."""
         return self._values.get(_word(cell))
@@ -76,7 +90,7 @@ class CouplingColumn:
         self._vocabulary = vocabulary
         self._decimal = decimal
         self._delimiter = delimiter
-        self._evidence = f"decimal={decimal!r}"
+        self._evidence = option(decimal=decimal)
         self._values = array.array("d")
         self._cache: dict[str, float] = {}
         self._undecided: list[tuple[int, int, str]] = []
@@ -103,9 +117,11 @@ class CouplingColumn:
         readings = _readings(cell)
         if not readings:
             problem = f"unknown coupling {cell[:60]!r}" if cell else "the coupling is missing"
+            example = {cell[:60]: int(bool(cell) and cell.casefold() not in MISSING)}
             raise ValueError(
-                f"line {line}: {problem}. Give its value with words={{{cell[:60]!r}: 1}}, choose "
-                "another column with coupling=, or set every coupling to 1 with coupling=False"
+                f"line {line}: {problem}. Give its value, as in {option(words=example)}, choose "
+                f"another column with {option(coupling=...)}, or give up all weights and signs "
+                f"with {option(coupling=False)}"
             )
         if len(readings) == 2 and readings["."] == readings[","]:
             self._has_integers = True
@@ -143,6 +159,6 @@ class CouplingColumn:
         line, cell = odd[0]
         readings = _readings(cell)
         raise ValueError(
-            f"line {line}: the number {cell!r} is ambiguous: pass decimal='.' to read it as "
-            f"{readings['.']:g}, or decimal=',' to read it as {readings[',']:g}"
+            f"line {line}: the number {cell!r} is ambiguous: pass {option(decimal='.')} to read it "
+            f"as {readings['.']:g}, or {option(decimal=',')} to read it as {readings[',']:g}"
         )

@@ -2,139 +2,179 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from typing import NamedTuple
 
+from jaxsparse._base.advice import option
 from jaxsparse.graphs.reading.couplings import is_number
+from jaxsparse.graphs.reading.document import Column, Document
 from jaxsparse.graphs.reading.rows import clean
 
-_SOURCE = """source src from pre presynaptic regulator tf transcriptionfactor origin sender sending
-    start parent upstream quelle von origen origine fuente"""
-_TARGET = """target tgt trg dst dest destination to post postsynaptic regulated receiver receiving
-    recipient end child downstream sink ziel nach destino cible"""
-_SUFFIX = "(?:node|vertex|gene|neuron|cell|protein|id|name|label|symbol|index|idx|s)*"
-_SOURCE_NAME, _TARGET_NAME = (
-    re.compile(f"(node|vertex|gene|neuron|id|)(?:{'|'.join(names.split())})({_SUFFIX})")
-    for names in (_SOURCE, _TARGET)
+_AFFIX = "(?:node|vertex|gene|neuron|cell|protein|body|root|pt|id|name|label|symbol|index|idx)"
+_SOURCE, _TARGET = (
+    re.compile(f"({_AFFIX}*)(?:{'|'.join(names.split())})((?:{_AFFIX}|s)*)")
+    for names in (
+        """source src from pre presynaptic regulator tf transcriptionfactor origin sender sending
+        start parent upstream quelle von origen origine fuente""",
+        """target tgt trg dst dest destination to post postsynaptic regulated receiver receiving
+        recipient end child downstream sink ziel nach destino cible""",
+    )
 )
-_NODE_NAME = re.compile(r"(node|vertex|gene|neuron|protein|id)_?[12abij]")
+_NODE = re.compile(r"(node|vertex|gene|neuron|protein|participant|interactor|id)[12abij]")
 _STRENGTH = re.compile(
     r"(edge|link|synaptic)?(weight|coupling|strength|bond)s?|w|j|[wj]ij|gewicht|poids|peso"
 )
 _SIGN = re.compile(r"(edge|link)?(sign|effect|polarity)|regulation|mode|mor|vorzeichen|signe|signo")
-_PLAUSIBLE = re.compile(r"value|count|synapses|.*(type|interaction|relation|relationship)")
+_UP = re.compile(r"(is|consensus|)(?:stimulat|activat|excitat)(?:ion|es|ing|ory?)")
+_DOWN = re.compile(r"(is|consensus|)(?:inhibit|repress)(?:ion|e?s|ing|ory?)")
+_PLAUSIBLE = re.compile(r"value|(syn)?count|n?syn(apses)?|.*(type|interaction|relation(ship)?)")
 _NEVER = re.compile(r"|.*id|index|key|row|year|.*date|time|timestamp|unnamed\d*|p(val|value)")
 
 
-def _plain(name: str) -> str:
-    """Lower case, without accents, punctuation or a unit in brackets."""
-    name = unicodedata.normalize("NFKD", re.sub(r"[(\[].*", "", name)).casefold()
-    return re.sub(r"[\W_]", "", name)
+class Columns(NamedTuple):
+    """Which columns hold what. The coupling is the product of `factors` and of up - down."""
+
+    source: int
+    target: int
+    factors: tuple[int, ...]
+    flags: tuple[int, ...] = ()
+    """None, or the pair up and down."""
 
 
-def _matches(pattern: re.Pattern, names: list[str]) -> dict[int, re.Match]:
-    found = {index: pattern.fullmatch(_plain(name)) for index, name in enumerate(names)}
-    return {index: match for index, match in found.items() if match}
+def _matches(pattern: re.Pattern, names: list[str]) -> dict[int, tuple[str, ...]]:
+    """By column, the groups of each name that matches without its case, marks and unit."""
+    plain = (unicodedata.normalize("NFKD", re.sub(r"[(\[].*", "", n)).casefold() for n in names)
+    found = (pattern.fullmatch(re.sub(r"[\W_]", "", name)) for name in plain)
+    return {index: match.groups() for index, match in enumerate(found) if match}
 
 
-def is_header(cells: list[str]) -> bool:
-    """Whether a row has names that only a header would."""
-    if _matches(_SOURCE_NAME, cells) and _matches(_TARGET_NAME, cells):
+def is_header(cells: list[str], doc: Document) -> bool:
+    """Whether a row has names that only a header would, or those that the user chose."""
+    chosen = (doc.source, doc.target, *(doc.coupling or ()))
+    wanted = {name.strip().casefold() for name in chosen if isinstance(name, str)}
+    if wanted and wanted <= {cell.casefold() for cell in cells}:
+        return True
+    if _matches(_SOURCE, cells) and _matches(_TARGET, cells):
         return not (len(cells) == 3 and is_number(cells[2]))
-    if any(map(is_number, cells)):
-        return False
-    return any(index >= 2 for pattern in (_STRENGTH, _SIGN) for index in _matches(pattern, cells))
+    weighted = any(_matches(pattern, cells[2:]) for pattern in (_STRENGTH, _SIGN))
+    return (weighted or bool(_flag_pair(cells))) and not any(map(is_number, cells))
 
 
 def is_numbered_header(cells: list[str], below: list[list[str]]) -> bool:
     """Whether a row such as "gene 1, gene 2" is a header: it is if no node is named like that."""
-    found = list(_matches(_NODE_NAME, cells).values())
-    if len(found) != 2 or any(map(is_number, cells)):
+    stems = [stem for (stem,) in _matches(_NODE, cells).values()]
+    if len(stems) != 2 or not below or any(map(is_number, cells)):
         return False
-    return not any(_plain(cell).startswith(found[0][1]) for row in below for cell in row[:2])
+    return not _matches(re.compile(f"{stems[0]}.*"), [cell for row in below for cell in row[:2]])
 
 
-def column_index(option: str, value: int | str, names: list[str], width: int) -> int:
+def choose_columns(
+    doc: Document, names: list[str], table: list[list[str]], ends: tuple[int, int] | None = None
+) -> Columns:
+    """The user's columns, or else those that the `names` and the first rows suggest.
+
+    A named format knows its `ends`.
+    """
+    width = len(names) or len(table[0])
+    first = min(
+        next((i for i, cell in enumerate(row) if cell), 0) for row in [names][: len(names)] or table
+    )
+    source = _index("source", doc.source, names, width)
+    target = _index("target", doc.target, names, width)
+    if source is None or target is None:
+        usual = ends or _ends(names, min(first, max(width - 2, 0)))
+        usual = usual[::-1] if source == usual[1] or target == usual[0] else usual
+        source, target = (
+            usual[0] if source is None else source,
+            usual[1] if target is None else target,
+        )
+    spare = [i for i in range(first, width) if i not in (source, target)]
+    chosen: list = [i for i in spare if i > min(source, target)][:1]
+    if doc.coupling is not None:
+        chosen = [_index("coupling", column, names, width) for column in doc.coupling]
+    elif names:
+        chosen = _couplings(doc, names, {i: {row[i] for row in table} for i in spare}, not ends)
+    if len({source, target, *chosen}) < 2 + len(chosen):
+        raise ValueError("source, target and coupling must be different columns")
+    flags = _flag_pair([name if i in chosen else "" for i, name in enumerate(names)])
+    return Columns(source, target, tuple(i for i in chosen if i not in flags), flags)
+
+
+def _index(name: str, value: Column | None, names: list[str], width: int) -> int | None:
     """The column that the user chose by number or by name."""
-    if isinstance(value, int):
-        if not 0 <= value < width:
-            raise ValueError(f"{option}={value} is not a column: there are {width}, counted from 0")
-        return value
-    for form in (clean, lambda name: clean(name).casefold()):
-        found = [index for index, name in enumerate(names) if form(name) == form(value)]
+    if value is None or value in range(width):
+        return value  # type: ignore[return-value]
+    for form in (clean, lambda text: clean(text).casefold()) if isinstance(value, str) else ():
+        found = [index for index, text in enumerate(names) if form(text) == form(str(value))]
         if len(found) == 1:
             return found[0]
-    has = f"the header has {names}" if names else "there is no header, so give a number from 0"
-    raise ValueError(f"{option}={value!r} does not name one column: {has}")
+    has = f"the columns are {names}" if names else f"there are {width}, without a header"
+    raise ValueError(f"{option(**{name: value})} does not name one column: {has}, counted from 0")
 
 
-def node_columns(names: list[str], first: int) -> tuple[int, int]:
+def _ends(names: list[str], first: int) -> tuple[int, int]:
     """The source and target columns: the two from `first` on, unless the names say otherwise."""
-    sources, targets = _matches(_SOURCE_NAME, names), _matches(_TARGET_NAME, names)
+    sources, targets = _matches(_SOURCE, names), _matches(_TARGET, names)
     leading = {first, first + 1}
-    pairs = [(s, t) for s in sources for t in targets]
-    if pairs:
+    if pairs := [(s, t) for s in sources for t in targets]:
         # In "source id, source name, target id, target name", like goes with like.
-        source, target = min(
-            pairs, key=lambda p: (sources[p[0]].groups() != targets[p[1]].groups(), max(p))
-        )
+        source, target = min(pairs, key=lambda p: (sources[p[0]] != targets[p[1]], max(p)))
         # In "gene, target, weight, source", the last is more likely a citation.
         doubtful = target == first + 1 and source > target + 1
-        repeated = any(names.count(names[column]) > 1 for column in (source, target))
-        if not doubtful and not repeated:
+        if not doubtful and names.count(names[source]) == names.count(names[target]) == 1:
             return source, target
-    elif leading & _matches(_STRENGTH, [n if len(n) > 1 else "" for n in names]).keys():
-        pass  # A weight where a node should be: a column is missing, or the order is unusual.
-    elif leading & targets.keys():
-        target = max(leading & targets.keys())
-        return (leading - {target}).pop(), target
-    elif not targets and first + 1 not in sources:
-        generic = list(_matches(_NODE_NAME, names))
-        return (generic[0], generic[1]) if len(generic) == 2 else (first, first + 1)
+    elif not leading & _matches(_STRENGTH, [n if len(n) > 1 else "" for n in names]).keys():
+        if leading & targets.keys():
+            return (first, first + 1) if first + 1 in targets else (first + 1, first)
+        if not targets and first + 1 not in sources:
+            generic = list(_matches(_NODE, names))
+            return (generic[0], generic[1]) if len(generic) == 2 else (first, first + 1)
     raise ValueError(
         f"the header {names} leaves it ambiguous which columns are source and target; "
-        "name them with source= and target="
+        f"name them with {option(source=...)} and {option(target=...)}"
     )
 
 
-def coupling_columns(
-    names: list[str],
-    cells: dict[int, list[str]],
-    is_coupling: Callable[[str], bool],
-    notes: list[str],
-) -> tuple[int, ...]:
-    """The coupling's column, if any, among the spare ones, whose first `cells` are given."""
+def _flag_pair(names: list[str]) -> tuple[int, ...]:
+    """The first two columns such as is_stimulation and is_inhibition, if there are any."""
+    ups, downs = _matches(_UP, names), _matches(_DOWN, names)
+    return next(((up, down) for up in ups for down in downs if ups[up] == downs[down]), ())
 
-    def named(pattern: re.Pattern) -> list[int]:
-        return [index for index in _matches(pattern, names) if index in cells]
 
-    readable = [index for index in cells if any(map(is_coupling, cells[index]))]
-    worded = [i for i in named(_PLAUSIBLE) if i in readable and not any(map(is_number, cells[i]))]
-    strengths = named(_STRENGTH)
-    signs = sorted({*named(_SIGN), *worded} - {*strengths}, key=lambda i: (i not in readable, i))
+def _couplings(doc: Document, names: list[str], cells: dict[int, set[str]], bold: bool) -> list:
+    """The coupling's columns among the spare ones, whose first `cells` are given.
+
+    If no name says so, a `bold` guess takes the first column that could be read.
+    """
+    strengths, signs, plausible, never, citations = (
+        [index for index in _matches(pattern, names) if index in cells]
+        for pattern in (_STRENGTH, _SIGN, _PLAUSIBLE, _NEVER, _SOURCE)
+    )
+    readable = [index for index in cells if any(map(doc.vocabulary.is_coupling, cells[index]))]
+    plausible = [index for index in plausible if index in readable]
+    worded = [index for index in plausible if not any(map(is_number, cells[index]))]
+    sign = [*_flag_pair(names)] or sorted({*signs, *worded} & {*readable})[:1]
     if len(strengths) > 1:
-        listed = " and ".join(repr(names[index]) for index in strengths)
-        raise ValueError(f"the couplings are ambiguous: choose between {listed} with coupling=")
-    if strengths and signs and signs[0] in readable:
-        weight, sign = names[strengths[0]], names[signs[0]]
-        if not any(cell.startswith(("-", "−")) for cell in cells[strengths[0]]):
-            raise ValueError(
-                f"the couplings are ambiguous: pass coupling={weight!r}, coupling={sign!r}, or "
-                f"coupling=({weight!r}, {sign!r}) for their product"
-            )
-    for found in (strengths, signs, [i for i in named(_PLAUSIBLE) if i in readable]):
-        if found:
-            return (found[0],)
-    spare = [index for index in cells if index not in named(_NEVER) and any(cells[index])]
-    for index in spare:
-        if index in readable and not _matches(_SOURCE_NAME, [names[index]]):
-            notes.append(
-                f"the couplings were taken from the column {names[index]!r}; pass "
-                f"coupling={names[index]!r} if that is right, or coupling=False for none"
-            )
-            return (index,)
-    if spare:
-        notes.append(
-            f"every coupling is 1, as none of {[names[i] for i in spare]} holds numbers or "
-            "known words; pass coupling=False if that is right, or else coupling= and words="
+        listed = " or ".join(option(coupling=names[index]) for index in strengths)
+        raise ValueError(f"the couplings are ambiguous: pass {listed}")
+    if strengths and sign and not any(cell.startswith(("-", "−")) for cell in cells[strengths[0]]):
+        weight, *others = (names[index] for index in strengths + sign)
+        raise ValueError(
+            f"the couplings are ambiguous: pass {option(coupling=(weight, *others))} for the "
+            f"product of weight and sign, or {option(coupling=weight)} to leave out the sign"
         )
-    return ()
+    if found := strengths or sign or signs[:1] or plausible[:1]:
+        return found
+    spare = [index for index in cells if index not in never and any(cells[index])]
+    guess = [index for index in spare if bold and index in readable and index not in citations][:1]
+    if guess:
+        doc.notes.append(
+            f"the couplings were taken from the column {names[guess[0]]!r}; pass "
+            f"{option(coupling=names[guess[0]])} if that is right, or {option(coupling=False)}"
+        )
+    elif spare:
+        doc.notes.append(
+            f"every coupling is 1, as none of {[names[i] for i in spare]} is known to hold them; "
+            f"pass {option(coupling=False)} if that is right, or else {option(coupling=...)} and "
+            f"{option(words=...)}"
+        )
+    return guess

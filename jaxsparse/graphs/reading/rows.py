@@ -118,6 +118,8 @@ def find_dialect(
     declared = _DECLARED_DELIMITER.match(sample[0]) if sample else None
     if declared:
         delimiter, comments = delimiter or declared[1], (*comments, sample[0])
+    if sample and sample[0][0] in ",;":  # The empty corner of a matrix or above row numbers.
+        delimiter = delimiter or sample[0][0]
     opens = [sum(line.startswith(mark) for line in sample) for mark in "\"'"]
     mark = "'" if opens[1] > max(opens[0], len(sample) / 2) else '"'
     candidates = [delimiter] if delimiter else _DELIMITERS

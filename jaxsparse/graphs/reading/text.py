@@ -1,17 +1,21 @@
-"""From a file to its lines: compression, the size limit and the encoding."""
+"""From a file to its lines: compression, spreadsheets, the size limit and the encoding."""
 
 import bz2
 import codecs
+import csv
 import gzip
 import io
 import itertools
 import lzma
 import re
+import warnings
+import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxsparse._base.advice import option
 from jaxsparse._base.limits import TooLargeError
 
 _CHUNK = 1 << 22
@@ -32,15 +36,8 @@ _MARKS = {
 _NOT_WESTERN = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]|[\xa1-\xff]{4}|[\xc2-\xc5\xce-\xd1][\x80-\xbf]|\xe2[\x80-\x88][\x80-\xbf]"
 )
-_OTHER_FORMATS = {
-    rb"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or export the sheet as CSV",
-    rb"\xd0\xcf\x11\xe0": "a spreadsheet; export the sheet as CSV",
-    rb"(?i)%%MatrixMarket": "a Matrix Market file; use Graph.from_scipy(scipy.io.mmread(path))",
-    rb"(?i)\s*(<\?xml|<graphml|\*vertices|graph\s*\[|(di)?graph\s+\w*\s*\{|[\[{]\s*[\"{\[])": (
-        "in a structured format; read it with networkx and use Graph.from_networkx"
-    ),
-    rb"(?i)\s*(<!doctype|<html)": "a web page; download the raw file",
-}
+_TAR = (b"ustar\0", b"ustar ")
+_XML_ENCODING = re.compile(rb"<\?xml[^>]*encoding=[\"']([\w-]+)")
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -62,17 +59,61 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
             except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
                 raise ValueError(f"the compressed data are truncated or damaged: {error}") from None
             break
-    for magic, description in _OTHER_FORMATS.items():
-        if re.match(magic, data[:200].removeprefix(codecs.BOM_UTF8)):
-            raise ValueError(f"this is not an edge list: it is {description}")
     return data
+
+
+def is_packed(data: bytes) -> bool:
+    """Whether the bytes are a zip or tar archive, or a spreadsheet of any age."""
+    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or data[257:263] in _TAR
+
+
+def sheet_as_text(
+    path: Path, data: bytes, sheet: int | str | None, max_bytes: int, notes: list[str]
+) -> bytes:
+    """One sheet of an .xlsx workbook as UTF-8, with a line per row and tabs between cells."""
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as bundle:
+            _require_size(path, sum(entry.file_size for entry in bundle.infolist()), max_bytes)
+        with warnings.catch_warnings(action="ignore"):  # About styles, which are of no use here.
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            for page in book.worksheets:
+                page.reset_dimensions()  # Some programs write wrong ones.
+            filled = [page.title for page in book.worksheets if any(map(_is_link, page.values))]
+            titles = {None: "".join(filled[:1])} | dict(enumerate(book.sheetnames))
+            title = sheet if sheet in filled else titles.get(sheet)  # type: ignore[arg-type]
+            rows = list(book[title].values) if title in filled else []
+    except TooLargeError:
+        raise
+    except Exception as error:  # A garbled workbook can fail in the zip, XML or cell parsers.
+        raise ValueError(
+            f"this is not an intact .xlsx spreadsheet ({error}); unpack it if it is an archive, "
+            "or save the sheet as .xlsx or CSV"
+        ) from None
+    if not rows:
+        raise ValueError(f"{option(sheet=sheet)} finds no table; the sheets with one are {filled}")
+    if sheet is None and len(filled) > 1:
+        notes.append(
+            f"the first of the sheets {filled} was read; pass {option(sheet=title)} or another"
+        )
+    width, out = max(map(len, rows)), io.StringIO()
+    padded = ([*row, *[None] * (width - len(row))] for row in rows)
+    cells = ([" ".join(x.split()) if isinstance(x, str) else x for x in row] for row in padded)
+    csv.writer(out, delimiter="\t").writerows(cells)
+    return out.getvalue().encode()
+
+
+def _is_link(row: tuple) -> bool:
+    """Whether a row has the two cells that a link needs, as a page of remarks does not."""
+    return len(row) - row.count(None) > 1
 
 
 def _require_size(path: Path, size: int, max_bytes: int) -> None:
     if size > max_bytes:
         raise TooLargeError(
             f"{path} holds more than the size limit of {max_bytes:,} bytes of text; "
-            "pass a larger max_bytes to read it"
+            f"to read it, raise the limit with {option(max_bytes=...)}"
         )
 
 
@@ -86,6 +127,8 @@ class Encoding(NamedTuple):
 
 def find_encoding(data: bytes, given: str | None) -> Encoding:
     """The encoding of `data`. A byte-order mark outranks the `given` one."""
+    if given is None and (xml := _XML_ENCODING.match(data)) and b"utf" not in xml[1].lower():
+        given = xml[1].decode()
     declared = next((name for mark, name in _MARKS.items() if data.startswith(mark)), given)
     encoding = declared or _unmarked_unicode(data)
     if not declared and encoding == "utf-8" and b"\0" in data:
@@ -101,7 +144,7 @@ def find_encoding(data: bytes, given: str | None) -> Encoding:
         fault = (
             f"line {line}: the byte {error.object[error.start]:#04x} is not valid {encoding}, and "
             "the file's encoding is ambiguous or mixed; save it as UTF-8, or name its code page, "
-            "as in encoding='cp1251'"
+            f"as in {option(encoding='cp1251')}"
         )
         if declared or encoding != "utf-8":
             raise ValueError(fault) from None
@@ -111,7 +154,7 @@ def find_encoding(data: bytes, given: str | None) -> Encoding:
         return Encoding(
             "cp1252",
             f"the file is not UTF-8, so it was read as Windows-1252, in which line {line} is "
-            f"{shown!r}; pass encoding='cp1252' if that is right, or else the file's own code page",
+            f"{shown!r}; pass {option(encoding='cp1252')} if that is right, or another code page",
         )
     return Encoding(encoding)
 
