@@ -5,29 +5,38 @@ from jaxsparse._base.limits import TooLargeError, set_limits
 from jaxsparse._base.versions import warn_if_excluded as _warn_if_excluded
 from jaxsparse.graphs import Graph, read_graph, sample_graph
 from jaxsparse.inference import Fit, Magnetizations, Trajectories, fit, log_likelihood
+from jaxsparse.methods import Memory
+from jaxsparse.methods.results import (
+    CriticalPoint,
+    Evolution,
+    PhaseBoundary,
+    Sensitivity,
+    Stationary,
+)
 from jaxsparse.model import (
     Degrees,
     Discrete,
     Gaussian,
+    Glauber,
+    MajorityVote,
+    Metropolis,
     Model,
     PlusMinus,
     Poisson,
     PowerLaw,
     Regular,
+    Rule,
 )
 from jaxsparse.simulation import Simulation, simulate
 from jaxsparse.storage import load, save
+from jaxsparse.theory.asymmetric.branches import Spinodal, cubic_coefficient, spinodal
 from jaxsparse.theory.equilibrium.fields import CavityFields, cavity_fields
-from jaxsparse.theory.evolution import Evolution, evolve
-from jaxsparse.theory.maps import magnetization_map, overlap_map
-from jaxsparse.theory.methods import Memory
-from jaxsparse.theory.paths import PathDistribution, path_distribution
-from jaxsparse.theory.stationary.states import Stationary, stationary
-from jaxsparse.theory.two_time import correlation, response
-from jaxsparse.transitions.branches import cubic_coefficient, spinodal
-from jaxsparse.transitions.critical import critical_point, phase_boundary
-from jaxsparse.transitions.multicritical import multicritical_point
-from jaxsparse.transitions.results import CriticalPoint, MulticriticalPoint, PhaseBoundary, Spinodal
+from jaxsparse.theory.equilibrium.multicritical import MulticriticalPoint, multicritical_point
+from jaxsparse.theory.paths.whole import PathDistribution, path_distribution
+from jaxsparse.verbs.dynamics import correlation, evolve, response, sensitivity
+from jaxsparse.verbs.maps import damage_map, magnetization_map, overlap_map
+from jaxsparse.verbs.states import stationary
+from jaxsparse.verbs.transitions import critical_point, phase_boundary
 
 __all__ = [
     "CavityFields",
@@ -37,9 +46,12 @@ __all__ = [
     "Evolution",
     "Fit",
     "Gaussian",
+    "Glauber",
     "Graph",
     "Magnetizations",
+    "MajorityVote",
     "Memory",
+    "Metropolis",
     "Model",
     "MulticriticalPoint",
     "PathDistribution",
@@ -48,6 +60,8 @@ __all__ = [
     "Poisson",
     "PowerLaw",
     "Regular",
+    "Rule",
+    "Sensitivity",
     "Simulation",
     "Spinodal",
     "Stationary",
@@ -57,6 +71,7 @@ __all__ = [
     "correlation",
     "critical_point",
     "cubic_coefficient",
+    "damage_map",
     "evolve",
     "fit",
     "load",
@@ -71,6 +86,7 @@ __all__ = [
     "response",
     "sample_graph",
     "save",
+    "sensitivity",
     "set_limits",
     "simulate",
     "spinodal",

@@ -15,15 +15,16 @@ from jaxsparse._base import versions
 
 ROOT = Path(__file__).parents[1]
 GRAPHS = {"_base", "model", "graphs"}
-BELOW_THE_TOP = GRAPHS | {"theory", "simulation", "transitions", "inference"}
+BELOW_THE_TOP = GRAPHS | {"theory", "simulation", "methods", "verbs", "inference"}
 MAY_IMPORT = {
     "_base": set(),
     "model": {"_base"},
     "graphs": GRAPHS,
     "theory": GRAPHS,
     "simulation": GRAPHS,
-    "transitions": GRAPHS | {"theory"},
-    "inference": GRAPHS | {"theory"},
+    "methods": GRAPHS | {"theory", "simulation"},
+    "verbs": GRAPHS | {"theory", "methods"},
+    "inference": GRAPHS | {"theory", "simulation", "methods", "verbs"},
     "plot": BELOW_THE_TOP,
     "storage": BELOW_THE_TOP,
     "cli": BELOW_THE_TOP | {"plot", "storage"},

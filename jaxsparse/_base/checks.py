@@ -1,19 +1,25 @@
 """The one way to check arguments.
 
 A concrete value is checked in Python and raises at once. A traced value cannot be, so the same
-rule is evaluated in the compiled program and `poison` turns the result into NaN.
+rule is evaluated in the compiled program and `nan_unless` turns the result into NaN.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import math
 import operator
-from collections.abc import Collection
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterator
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 T = TypeVar("T")
 
@@ -23,7 +29,7 @@ def working_float() -> np.dtype:
     return jnp.result_type(float)
 
 
-def epsilon() -> float:
+def rounding_unit() -> float:
     """The rounding unit of the working dtype."""
     return float(np.finfo(working_float()).eps)
 
@@ -84,6 +90,8 @@ def real(
     `ndim=None` allows any rank. A concrete value stays concrete inside `jit`.
     """
     traced = is_traced(value)
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; give them values, as with .filled(0)")
     try:
         array = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -105,24 +113,23 @@ def real(
         return jax.device_put(array.astype(working_float()))
 
 
-def _sum_tolerance(size: int) -> float:
-    # Wide enough for tables that were once float32, whatever the working dtype is now.
-    return 1e-6 * max(1.0, math.log2(size))
-
-
-def sums_to_one(table: Array) -> Bool[Array, ""]:
-    """The traced form of the rule that `probabilities` enforces."""
-    return abs(table.sum() - 1) <= _sum_tolerance(table.size)
-
-
-def probabilities(name: str, value: Any) -> Array:
-    """A non-empty table of probabilities that sum to one."""
+def weights(name: str, value: Any) -> Array:
+    """A table of numbers that are not negative, and not all zero."""
     table = real(name, value, NON_NEGATIVE, ndim=(1,))
     if table.size == 0:
         raise ValueError(f"{name} must not be empty")
+    if not is_traced(table) and not np.asarray(table).any():
+        raise ValueError(f"{name} must have a positive sum, got a sum of 0")
+    return table
+
+
+def probabilities(name: str, value: Any) -> Array:
+    """A table of probabilities that sum to one."""
+    table = weights(name, value)
     if not is_traced(table):
         total = np.asarray(table, dtype=np.float64).sum()
-        if not abs(total - 1) <= _sum_tolerance(table.size):
+        # Wide enough for tables that were once float32, whatever the working dtype is now.
+        if not abs(total - 1) <= 1e-6 * max(1.0, math.log2(table.size)):
             raise ValueError(f"{name} must sum to 1, got a sum of {total:.9g}; divide by the sum")
     return table
 
@@ -182,13 +189,42 @@ def random_key(value: Any) -> Array:
     raise TypeError(f"key must be one random key, such as jax.random.key(0), got {describe(value)}")
 
 
-def poison(tree: T, valid: Any) -> T:
+def nan_unless(tree: T, valid: Any) -> T:
     """Turn every float leaf, and its derivatives, into NaN unless `valid`."""
     # 0 / 0 and not `where`, which JAX cannot vmap over an explicitly sharded axis.
-    one = jnp.asarray(valid) * 1.0
+    one = jnp.asarray(valid).astype(working_float())
     factor = one / one
 
     def spoil(leaf: Any) -> Any:
-        return leaf * factor if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
+        dtype = jnp.result_type(leaf)
+        return leaf * factor.astype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else leaf
 
     return jax.tree.map(spoil, tree)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the first line outside this package and JAX."""
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    inside = tuple(x + os.sep for x in (package, *eqx.__path__, *jax.__path__))
+    while frame.f_back and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+_fixed_sizes_accepted = contextvars.ContextVar("fixed_sizes_accepted", default=False)
+
+
+def warn_of_fixed_size(limit: str, remedy: str) -> None:
+    """Say that an array's size cannot follow a value that `jit` or `vmap` hides."""
+    if not _fixed_sizes_accepted.get():
+        warn(f"{limit}, which a sampler or an optimiser takes for a wall. {remedy}.")
+
+
+@contextlib.contextmanager
+def fixed_sizes_accepted() -> Iterator[None]:
+    """Silence `warn_of_fixed_size`, for a caller that reports such a wall itself."""
+    token = _fixed_sizes_accepted.set(True)
+    try:
+        yield
+    finally:
+        _fixed_sizes_accepted.reset(token)

@@ -9,10 +9,10 @@ import numpy as np
 import tqdm
 
 from jaxsparse.cli import output, threshold
+from jaxsparse.methods import Memory
 from jaxsparse.model import Model
 from jaxsparse.plot import style
-from jaxsparse.theory.methods import Memory
-from jaxsparse.transitions.critical import critical_point, phase_boundary
+from jaxsparse.verbs.transitions import critical_point, phase_boundary
 
 _CLOSURE = Memory(3)
 # The temperatures to simulate at each epsilon. They differ so that the points do not overlap, and

@@ -12,10 +12,10 @@ from jaxsparse._base.limits import set_limits
 from jaxsparse.cli import compare_flags, output
 from jaxsparse.graphs import Graph, read_graph
 from jaxsparse.graphs.graph import reverse_links
+from jaxsparse.methods import Memory
 from jaxsparse.model import Model
 from jaxsparse.simulation import simulate
-from jaxsparse.theory.evolution import evolve
-from jaxsparse.theory.methods import Memory
+from jaxsparse.verbs.dynamics import evolve
 
 SUMMARY = "Compare theory with simulation, for an ensemble or for a network in a file."
 add_arguments = compare_flags.add_arguments

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from jaxsparse.methods.results import Evolution
 from jaxsparse.simulation import Simulation
-from jaxsparse.theory.evolution import Evolution
 
 _FALSE_ALARM = 1e-3
 

@@ -12,7 +12,7 @@ from jaxsparse.cli import boundary, output
 from jaxsparse.model import Model, PlusMinus, Regular
 from jaxsparse.plot import phases, style
 from jaxsparse.simulation import simulate
-from jaxsparse.theory.evolution import evolve
+from jaxsparse.verbs.dynamics import evolve
 
 SUMMARY = "Draw the paper's three figures, and print theory against simulation."
 STEPS = 20

@@ -74,7 +74,7 @@ class Graph(Record):
                 f"{sources.size}, {targets.size} and {couplings.size}"
             )
         if checks.is_traced(sources, targets):
-            couplings = checks.poison(couplings, _is_simple(sources, targets, self.size))
+            couplings = checks.nan_unless(couplings, _is_simple(sources, targets, self.size))
         else:
             _require_simple(sources, targets, self.size)
         with jax.ensure_compile_time_eval():

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsparse._base import checks, limits
 from jaxsparse.graphs import wiring
 from jaxsparse.graphs.graph import LARGEST_SIZE, Graph
-from jaxsparse.model import Gaussian, Model, Poisson
+from jaxsparse.model import Model, Poisson
 from jaxsparse.model.model import checked
 
 _ATTEMPTS = 50
@@ -127,11 +127,7 @@ def _redraw_parity(rng: np.random.Generator, degrees: np.ndarray, pmf: np.ndarra
 
 def _draw_couplings(rng: np.random.Generator, bonds: Any, pairs: np.ndarray) -> np.ndarray:
     """A bond for each link, the same for links of the same pair."""
-    if isinstance(bonds, Gaussian):
-        couplings = rng.normal(float(bonds.mean), float(bonds.std), pairs.size)
-    else:
-        values, weights = (np.asarray(part, np.float64) for part in bonds._atoms())
-        couplings = rng.choice(values, pairs.size, p=weights / weights.sum())
+    couplings = bonds._sample(rng, pairs.size)
     order = np.argsort(pairs)
     twins = np.flatnonzero(np.diff(pairs[order]) == 0)
     # The order of ties depends on the processor; the earlier link's bond does not.

@@ -17,8 +17,8 @@ from jaxsparse.inference.result import Fit
 from jaxsparse.inference.search import Search
 from jaxsparse.inference.space import Space, unpack
 from jaxsparse.inference.tables import on_device
+from jaxsparse.methods import Memory
 from jaxsparse.model import Model
-from jaxsparse.theory.methods import Memory
 
 _SOLVES = 100
 """About how often a fit solves the theory, each time with a derivative for every free number."""

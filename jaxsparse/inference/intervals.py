@@ -74,12 +74,16 @@ def region(
     ]
     for i in np.flatnonzero(regular | shape.lone).tolist():
         for side, sign in enumerate((-1, 1)):
-            ends[side, i] = _widened(search, i, sign, heights[i], ends[side, i], i in profiled)
+            ends[side, i] = _with_spare_degrees(
+                search, i, sign, heights[i], ends[side, i], i in profiled
+            )
     stretched = regular & (abs(ends - best.x[None]).max(axis=0) > _STRETCHED * widths)
     return Region(ends, stretched, rivals[0] if rivals else None)
 
 
-def _widened(search: Search, i: int, sign: int, height: float, end: float, go_on: bool) -> float:
+def _with_spare_degrees(
+    search: Search, i: int, sign: int, height: float, end: float, go_on: bool
+) -> float:
     """A profile can stick in a local optimum, so take in any admissible point seen elsewhere."""
     best = search.best.point
     admitted = (point.x for point in search.visited if 2 * (point.cost - best.cost) <= height**2)

@@ -13,10 +13,10 @@ from jaxsparse.inference import laws
 from jaxsparse.inference.cells import Cells
 from jaxsparse.inference.magnetizations import Magnetizations, whiten
 from jaxsparse.inference.trajectories import Trajectories
+from jaxsparse.methods import Memory, checked_method
 from jaxsparse.model import Model
 from jaxsparse.model.model import checked, field_schedule, is_valid
-from jaxsparse.theory.evolution import evolve
-from jaxsparse.theory.methods import Memory, checked_method
+from jaxsparse.verbs.dynamics import evolve
 
 Data = Trajectories | Magnetizations
 
@@ -27,7 +27,7 @@ def checked_problem(model: Any, data: Any, method: Any, likelihood: Any) -> Mode
     wanted = "jaxsparse.Trajectories(spins) or jaxsparse.Magnetizations(runs)"
     checks.instance("data", data, Data, wanted)  # type: ignore[arg-type]
     field_schedule(model, data.steps)
-    if checked_method(method) is not None and isinstance(data, Trajectories):
+    if not checked_method(method).exact and isinstance(data, Trajectories):
         raise ValueError(
             f"method={method} applies only to Magnetizations. Trajectories use exact laws: of "
             "whole paths, or of sublattices or pairs of times for longer records"
@@ -102,4 +102,4 @@ def _multinomial(
         starts.append(1.0 * ((times[:, :1] > 0) | (spin[None, :] * model.m0 > -1)))
     impossible = jnp.any(seen & ((cells.probabilities(starts) == 0) | ((noise == 0) & (P == 0))))
     valid = is_valid(model) & ~jnp.isnan(P).any() & (impossible | jnp.all(known | ~seen))
-    return checks.poison(jnp.where(impossible, -jnp.inf, total), valid)
+    return checks.nan_unless(jnp.where(impossible, -jnp.inf, total), valid)

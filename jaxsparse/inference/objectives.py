@@ -15,9 +15,9 @@ from jaxsparse.inference import goodness
 from jaxsparse.inference.goodness import Goodness
 from jaxsparse.inference.magnetizations import Magnetizations, gains, whiten
 from jaxsparse.inference.scoring import Point
+from jaxsparse.methods import Memory
 from jaxsparse.model import Model
-from jaxsparse.theory.evolution import evolve
-from jaxsparse.theory.methods import Memory
+from jaxsparse.verbs.dynamics import evolve
 
 
 class Assessment(NamedTuple):

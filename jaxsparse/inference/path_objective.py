@@ -53,7 +53,7 @@ class PathObjective:
     def expand(self, x: np.ndarray, values: Any, slopes: Any) -> Point:
         # A floor keeps the cost finite far from the optimum. Normalising afresh cancels the part
         # of the rounding error that would grow with the number of rows.
-        floor = checks.epsilon() / 8
+        floor = checks.rounding_unit() / 8
         tables = [np.maximum(table, 0) + floor for table in values[0]]
         tables = [table / table.sum(axis=-1, keepdims=True) for table in tables]
         tangents = [

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from jaxsparse._base.records import Record, Status, has_values
 from jaxsparse.inference.magnetizations import Magnetizations
 from jaxsparse.inference.trajectories import Trajectories
+from jaxsparse.methods import Memory
 from jaxsparse.model import Model
-from jaxsparse.theory.methods import Memory
 
 
 class Fit(Record):

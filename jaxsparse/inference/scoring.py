@@ -39,7 +39,7 @@ Evaluate = Callable[[np.ndarray], Point | None]
 
 def rank_tolerance() -> float:
     """The share of the largest information below which a direction counts as flat."""
-    return max(checks.epsilon() / 4, 1e-12)
+    return max(checks.rounding_unit() / 4, 1e-12)
 
 
 def scaled_information(space: Space, point: Point) -> np.ndarray:
@@ -141,12 +141,12 @@ def climb(
     state: Any = optimizer.init(x)
     point: Point | None = start
     walls: list[np.ndarray] = []
-    tolerance = max(tolerance, 1e-7, 1e3 * checks.epsilon())
+    tolerance = max(tolerance, 1e-7, 1e3 * checks.rounding_unit())
     for step in range(max_steps + 1):
         updates, state = optimizer.update(point and point.gradient, state, x, point=point)
         best: Point = state.best
         remaining = bounded_step(space, best)[1]
-        if remaining <= tolerance + 10 * checks.epsilon() * abs(best.cost):
+        if remaining <= tolerance + 10 * checks.rounding_unit() * abs(best.cost):
             return Climb(best, True, remaining)
         if state.promised <= tolerance / 100 or state.damping > 1e12:
             # No step helps any more. That is an optimum if it lies well within the error bars.

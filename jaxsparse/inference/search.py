@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxsparse._base import checks
 from jaxsparse.inference import tables
 from jaxsparse.inference.objectives import Objective
 from jaxsparse.inference.scoring import Climb, Point, climb
@@ -48,7 +49,8 @@ class Search:
         self.evaluations += 1
         self._tick()
         rounded = tables.on_device(x)
-        result = _linearized(self.model, rounded, self.objective.predictor, self.space.layout)
+        with checks.fixed_sizes_accepted():  # The search grows them itself.
+            result = _linearized(self.model, rounded, self.objective.predictor, self.space.layout)
         result = jax.tree.map(lambda leaf: np.asarray(leaf, float), result)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
             return None

@@ -107,7 +107,7 @@ class Space:
 
     def project(self, x: np.ndarray) -> np.ndarray:
         """A nearby point of the domain. What all but touches an edge goes onto it."""
-        margin = max(4 * checks.epsilon(), 3e-8) * self.typical
+        margin = max(4 * checks.rounding_unit(), 3e-8) * self.typical
         x = np.where(x <= self.low + margin, self.low, x)
         x = np.where(x >= self.high - margin, self.high, x)
         for entries in self.sums() > 0:
@@ -147,7 +147,7 @@ class Space:
 
 def _typical_sizes(model: Model) -> dict[str, float]:
     bonds = model.bonds
-    fields = ["J"] if isinstance(bonds, PlusMinus) else set(bonds._domains) - {"probabilities"}
+    fields = ["J"] if isinstance(bonds, PlusMinus) else set(bonds._domains()) - {"probabilities"}
     bond = max(float(abs(np.asarray(getattr(bonds, name))).max()) for name in fields) or 1.0
     c = max(float(np.asarray(model.degrees.mean_degree)), 1.0)
     field = bond if model.normalize else bond * c

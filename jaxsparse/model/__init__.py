@@ -3,14 +3,19 @@
 from jaxsparse.model.bonds import Discrete, Gaussian, PlusMinus
 from jaxsparse.model.degrees import Degrees, Poisson, PowerLaw, Regular
 from jaxsparse.model.model import Model
+from jaxsparse.model.rules import Glauber, MajorityVote, Metropolis, Rule
 
 __all__ = [
     "Degrees",
     "Discrete",
     "Gaussian",
+    "Glauber",
+    "MajorityVote",
+    "Metropolis",
     "Model",
     "PlusMinus",
     "Poisson",
     "PowerLaw",
     "Regular",
+    "Rule",
 ]

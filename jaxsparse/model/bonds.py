@@ -1,23 +1,86 @@
 """Distributions of the bond strengths J_ij."""
 
+import abc
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Complex, Float
 
 from jaxsparse._base import checks
-from jaxsparse.model.parameters import Law
+from jaxsparse.model.parameters import Part, Table
 
 
-class BondLaw(Law):
-    """The law of one bond, before any division by the mean degree."""
+class BondLaw(Part):
+    """The law of one bond, before any division by the mean degree.
 
-    def _rows(self) -> dict[str, Any]:
-        rows = super()._rows()
-        if rows.get("resolution") == 1:
-            del rows["resolution"]
-        return rows
+    A bond is one of a few atoms, plus Gaussian noise of width `_blur`. A law says what these are,
+    and all that the solvers and the sampler ask of it follows from them.
+    """
+
+    @abc.abstractmethod
+    def _atoms(self) -> tuple[Float[Array, " atom"], Float[Array, " atom"]]:
+        """The atoms' values and probabilities."""
+
+    @property
+    def _blur(self) -> Any:
+        """The width of the noise on each atom, or None for a law that never has any."""
+        return None
+
+    @property
+    def _unit(self) -> Any:
+        """J if the atoms are always (-J, +J), so that sums lie on a lattice; otherwise None."""
+        return None
+
+    @property
+    def _resolution(self) -> int | None:
+        """How much finer than the default the user wants quadratures to be, if they said."""
+        return None
+
+    def _atom_count(self) -> int:
+        return jax.eval_shape(type(self)._atoms, self)[0].size
+
+    def _sign_bias(self) -> Float[Array, ""]:
+        """For a law with a `_unit`: the mean of bond / J."""
+        probabilities = self._atoms()[1]
+        return probabilities[1] - probabilities[0]
+
+    def _characteristic(self, u: Float[Array, "*points"]) -> Complex[Array, "*points"]:
+        """The mean of exp(i u J)."""
+        values, probabilities = (jnp.expand_dims(x, range(u.ndim)) for x in self._atoms())
+        angles = u[..., None] * values
+        parts = (jnp.sum(probabilities * wave(angles), axis=-1) for wave in (jnp.cos, jnp.sin))
+        damping = 1.0 if self._blur is None else jnp.exp(-((self._blur * u) ** 2) / 2)
+        return jax.lax.complex(*(part * damping for part in parts))
+
+    def _log_growth(self, rates: Float[Array, " rate"]) -> Float[Array, " rate"]:
+        """A bound on log <exp(rate |J|)>."""
+        values, probabilities = self._atoms()
+        # The floor keeps derivatives right for a value whose probability is zero.
+        log_weights = jnp.log(probabilities + 1e-3 / values.size)[None, :]
+        bound = jax.nn.logsumexp(jnp.outer(rates, abs(values)) + log_weights, axis=1)
+        return bound if self._blur is None else bound + math.log(2) + (rates * self._blur) ** 2 / 2
+
+    def _largest(self, widths: float) -> Float[Array, ""]:
+        """The largest |J|, allowing for noise of so many widths."""
+        largest = abs(self._atoms()[0]).max()
+        return largest if self._blur is None else largest + widths * self._blur
+
+    def _typical(self) -> Float[Array, ""]:
+        """The usual size of a bond."""
+        values, probabilities = self._atoms()
+        typical = jnp.sum(probabilities * abs(values))
+        return typical if self._blur is None else typical + self._blur
+
+    def _sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Independent bonds. Laws with nearby parameters give nearby bonds from one generator."""
+        values, weights = (np.asarray(part, np.float64) for part in self._atoms())
+        if self._blur is None or values.size > 1:
+            values = rng.choice(values, count, p=weights / weights.sum())
+        return values if self._blur is None else rng.normal(values, float(self._blur), count)
 
 
 class PlusMinus(BondLaw):
@@ -30,36 +93,63 @@ class PlusMinus(BondLaw):
     eta: Float[Array, ""]
     J: Float[Array, ""]
 
-    _domains: ClassVar = {"eta": checks.SIGNED_UNIT, "J": checks.FINITE}
+    _DOMAINS: ClassVar = {"eta": checks.SIGNED_UNIT, "J": checks.FINITE}
 
     def __init__(self, eta: Any, J: Any = 1.0) -> None:
-        self.eta = checks.real("eta", eta, self._domains["eta"])
+        self.eta = checks.real("eta", eta, self._DOMAINS["eta"])
         self.J = checks.real("J", J)
 
     def _atoms(self) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
-        """The bond values and their probabilities."""
         signs = jnp.array([-1.0, 1.0])
         return signs * self.J, (1 + signs * self.eta) / 2
 
+    @property
+    def _unit(self) -> Float[Array, ""]:
+        return self.J
 
-class Discrete(BondLaw):
+    def _sign_bias(self) -> Float[Array, ""]:
+        return self.eta
+
+
+class WeightedLaw(BondLaw):
+    """The base of laws without a `_unit`, which the theory may have to average by quadrature."""
+
+    _resolution: int | None = eqx.field(static=True, default=None, kw_only=True)  # type: ignore[assignment]
+
+    def _set_resolution(self, resolution: int | None) -> None:
+        given = resolution is not None
+        self._resolution = checks.integer("resolution", resolution, 1) if given else None
+
+    @property
+    def resolution(self) -> int:
+        """The size of a quadrature under `jit` and `vmap`, as a multiple of the default."""
+        return self._resolution or 1
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"resolution": self._resolution}
+
+    def _rows(self) -> dict[str, Any]:
+        return super()._rows() | ({"resolution": self.resolution} if self.resolution > 1 else {})
+
+
+class Discrete(WeightedLaw, Table):
     """Bonds that take each of `values` with the matching entry of `probabilities`.
 
     The theory sums over many values by quadrature, and sizes it from the parameters. Under `jit`
-    or `vmap` it has a default size, times `resolution`, and gives NaN if that is too coarse.
+    or `vmap` it cannot: it has a default size times `resolution`, and gives NaN if that is too
+    coarse. It warns of this unless `resolution` is given.
 
     >>> js.Discrete([-1, 0.5, 2], [0.2, 0.5, 0.3])
     Discrete(values=[-1, 0.5, 2], probabilities=[0.2, 0.5, 0.3])
     """
 
-    values: Float[Array, " v"]
-    probabilities: Float[Array, " v"]
-    resolution: int = eqx.field(static=True)
+    values: Float[Array, " atom"]
+    probabilities: Float[Array, " atom"]
 
-    _domains: ClassVar = {"values": checks.FINITE, "probabilities": checks.NON_NEGATIVE}
+    _DOMAINS: ClassVar = {"values": checks.FINITE, "probabilities": checks.NON_NEGATIVE}
 
-    def __init__(self, values: Any, probabilities: Any, *, resolution: int = 1) -> None:
-        self.resolution = checks.integer("resolution", resolution, 1)
+    def __init__(self, values: Any, probabilities: Any, *, resolution: int | None = None) -> None:
+        self._set_resolution(resolution)
         self.values = checks.real("values", values, ndim=(1,))
         self.probabilities = checks.probabilities("probabilities", probabilities)
         if self.values.shape != self.probabilities.shape:
@@ -68,12 +158,11 @@ class Discrete(BondLaw):
                 f"{self.values.size} and {self.probabilities.size}"
             )
 
-    def _atoms(self) -> tuple[Float[Array, " v"], Float[Array, " v"]]:
-        """The bond values and their probabilities."""
+    def _atoms(self) -> tuple[Float[Array, " atom"], Float[Array, " atom"]]:
         return self.values, self.probabilities / self.probabilities.sum()
 
 
-class Gaussian(BondLaw):
+class Gaussian(WeightedLaw):
     """Normally distributed bonds. `resolution` is as for `Discrete`.
 
     >>> js.Gaussian(mean=1.0, std=0.5)
@@ -82,11 +171,27 @@ class Gaussian(BondLaw):
 
     mean: Float[Array, ""]
     std: Float[Array, ""]
-    resolution: int = eqx.field(static=True)
 
-    _domains: ClassVar = {"mean": checks.FINITE, "std": checks.NON_NEGATIVE}
+    _DOMAINS: ClassVar = {"mean": checks.FINITE, "std": checks.NON_NEGATIVE}
 
-    def __init__(self, mean: Any, std: Any, *, resolution: int = 1) -> None:
-        self.resolution = checks.integer("resolution", resolution, 1)
+    def __init__(self, mean: Any, std: Any, *, resolution: int | None = None) -> None:
+        self._set_resolution(resolution)
         self.mean = checks.real("mean", mean)
-        self.std = checks.real("std", std, self._domains["std"])
+        self.std = checks.real("std", std, self._DOMAINS["std"])
+
+    def _atoms(self) -> tuple[Float[Array, "1"], Float[Array, "1"]]:
+        return self.mean[None], jnp.ones(1)
+
+    @property
+    def _blur(self) -> Float[Array, ""]:
+        return self.std
+
+
+def empirical_law(couplings: np.ndarray) -> BondLaw:
+    """The law of a list of couplings: `PlusMinus` if they have one magnitude."""
+    if couplings.size == 0:
+        return PlusMinus(1.0)
+    values, counts = np.unique(couplings, return_counts=True)
+    if np.all(abs(values) == abs(values[0])):
+        return PlusMinus(np.sign(couplings).mean(), abs(values[0]))
+    return Discrete(values, counts / couplings.size)

@@ -11,14 +11,14 @@ import scipy.special
 from jaxtyping import Array, Bool, Float
 
 from jaxsparse._base import checks
-from jaxsparse.model.parameters import Law
+from jaxsparse.model.parameters import Part, Table
 
 LARGEST_DEGREE = 10**7
 POISSON_TAIL = 1e-10
 """The largest share of links that a Poisson table may leave out."""
 
 
-class DegreeLaw(Law):
+class DegreeLaw(Part):
     """A law on 0..k_max. `k_min` and `k_max` are static bounds on its support."""
 
     if TYPE_CHECKING:  # Subclasses provide these as fields, properties or constants.
@@ -32,7 +32,7 @@ class DegreeLaw(Law):
     @property
     def mean_degree(self) -> Float[Array, ""]:
         """The mean degree c."""
-        return jnp.sum(self.pmf() * jnp.arange(self.k_max + 1))
+        return jnp.sum(self.pmf() * jnp.arange(self.k_max + 1.0))
 
     def excess_pmf(self) -> Float[Array, " k"]:
         """(k + 1) p(k + 1) / c: the law of a node's other inputs, seen along one of them.
@@ -41,12 +41,12 @@ class DegreeLaw(Law):
         """
         if self.k_max == 0:
             return jnp.ones(1)
-        links = self.pmf()[1:] * jnp.arange(1, self.k_max + 1)
+        links = self.pmf()[1:] * jnp.arange(1.0, self.k_max + 1)
         total = links.sum()
         unlinked = (jnp.arange(self.k_max) == max(self.k_min - 1, 0)).astype(links.dtype)
         return jnp.where(total > 0, links / jnp.where(total > 0, total, 1), unlinked)
 
-    def _widened(self) -> Self:
+    def _with_spare_degrees(self) -> Self:
         """The same law with room for larger parameters, for solvers that are cheap in k_max."""
         return self
 
@@ -88,8 +88,8 @@ class Poisson(DegreeLaw):
 
     `k_max` is the length of the table, not a cut-off: it must leave out less than 1e-10 of the
     links. By default it is chosen from `c` (24 for c up to 4.3) and grows under `replace`. Under
-    `jit` or `vmap` it cannot grow, and a `c` that outruns it gives NaN; pass a larger `k_max` for
-    such sweeps. For a law that is truncated on purpose, use `Degrees`.
+    `jit` or `vmap` it cannot grow, and a `c` that outruns it gives NaN, so a traced `c` without
+    `k_max` draws a warning. For a law that is truncated on purpose, use `Degrees`.
 
     >>> js.Poisson(3.0).k_max
     24
@@ -100,15 +100,16 @@ class Poisson(DegreeLaw):
     _automatic: bool = eqx.field(static=True)
 
     k_min: ClassVar[int] = 0
-    _domains: ClassVar = {"c": checks.Domain(0, LARGEST_DEGREE / 2)}
+    _DOMAINS: ClassVar = {"c": checks.Domain(0, LARGEST_DEGREE / 2)}
 
     def __init__(self, c: Any, k_max: int | None = None) -> None:
-        self.c = checks.real("c", c, self._domains["c"])
+        self.c = checks.real("c", c, self._DOMAINS["c"])
         self._automatic = k_max is None
         value = checks.known(self.c)
         known = float(value) if value is not None and 0 <= float(value) <= LARGEST_DEGREE else 0.0
         if k_max is None:
             self.k_max = _poisson_table_size(known)
+            self._warn_if_hidden()
             return
         self.k_max = checks.integer("k_max", k_max, 1, LARGEST_DEGREE)
         tail = scipy.special.gammainc(self.k_max, known)
@@ -124,18 +125,32 @@ class Poisson(DegreeLaw):
         if "k_max" in changes or not self._automatic:
             return type(self)(c, changes.get("k_max", self.k_max))
         # Never shrinking the table keeps compiled functions valid.
-        law = type(self)(c)
-        object.__setattr__(law, "k_max", max(law.k_max, self.k_max))
+        needed = 0 if checks.known(c) is None else type(self)(c).k_max
+        law = type(self)(c, max(needed, self.k_max))
+        object.__setattr__(law, "_automatic", True)
+        if "c" in changes:
+            law._warn_if_hidden()
         return law
 
-    def _widened(self) -> Self:
+    def _warn_if_hidden(self) -> None:
+        if checks.known(self.c) is None:
+            checks.warn_of_fixed_size(
+                f"the table of Poisson cannot follow a traced c. It has k_max={self.k_max}, so "
+                f"results may be NaN past c={self._largest_c():.3g}",
+                "Give Poisson a k_max of about 2 c + 20, for the largest c",
+            )
+
+    def _largest_c(self) -> float:
+        """The largest c whose tail the table holds."""
+        return float(scipy.special.gammaincinv(self.k_max, POISSON_TAIL))
+
+    def _with_spare_degrees(self) -> Self:
         if not self._automatic:
             return self
         return type(self)(self.c, max(128, 2 * self.k_max))
 
     def _valid(self) -> Bool[Array, ""]:
-        largest_c = scipy.special.gammaincinv(self.k_max, POISSON_TAIL)
-        return super()._valid() & (self.c <= largest_c * (1 + 1e-6))
+        return super()._valid() & (self.c <= self._largest_c() * (1 + 1e-6))
 
     @property
     def mean_degree(self) -> Float[Array, ""]:
@@ -143,13 +158,13 @@ class Poisson(DegreeLaw):
 
     def pmf(self) -> Float[Array, " k"]:
         # Ratios multiplied outward from the mode neither overflow nor take log(0) at c = 0.
-        k = jnp.arange(1, self.k_max + 1)
+        k = jnp.arange(1.0, self.k_max + 1)
         above = k > jax.lax.stop_gradient(self.c)
         rising = jnp.cumprod(jnp.where(above, self.c / k, 1))
         falling = jax.lax.cumprod(
             jnp.where(above, 1, k / jnp.where(above, 1, self.c)), reverse=True
         )
-        table = jnp.append(1, rising) * jnp.append(falling, 1)
+        table = jnp.append(1.0, rising) * jnp.append(falling, 1.0)
         return table / table.sum()
 
 
@@ -164,7 +179,7 @@ class PowerLaw(DegreeLaw):
     k_min: int = eqx.field(static=True)
     k_max: int = eqx.field(static=True)
 
-    _domains: ClassVar = {"gamma": checks.FINITE}
+    _DOMAINS: ClassVar = {"gamma": checks.FINITE}
 
     def __init__(self, gamma: Any, k_min: int, k_max: int) -> None:
         self.gamma = checks.real("gamma", gamma)
@@ -176,7 +191,7 @@ class PowerLaw(DegreeLaw):
         return jnp.pad(jax.nn.softmax(-self.gamma * log_k), (self.k_min, 0))
 
 
-class Degrees(DegreeLaw):
+class Degrees(DegreeLaw, Table):
     """Any table of probabilities, indexed from k = 0.
 
     Results depend on the table divided by its sum, so a gradient is that of the normalised law.
@@ -188,7 +203,7 @@ class Degrees(DegreeLaw):
     probabilities: Float[Array, " k"]
 
     k_min: ClassVar[int] = 0
-    _domains: ClassVar = {"probabilities": checks.NON_NEGATIVE}
+    _DOMAINS: ClassVar = {"probabilities": checks.NON_NEGATIVE}
 
     def __init__(self, probabilities: Any) -> None:
         self.probabilities = checks.probabilities("probabilities", probabilities)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxsparse._base import checks
+from jaxsparse.methods.results import Evolution
 from jaxsparse.plot import style
 from jaxsparse.plot.style import Axes
 from jaxsparse.simulation import Simulation
-from jaxsparse.theory.evolution import Evolution
 
 _MOST_MARKERS = 60
 

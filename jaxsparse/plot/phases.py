@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxsparse._base import checks
+from jaxsparse.methods import Memory
+from jaxsparse.methods.results import PhaseBoundary
 from jaxsparse.model import Model
 from jaxsparse.model.model import parameter
 from jaxsparse.plot import style
 from jaxsparse.plot.style import Axes
-from jaxsparse.theory.methods import Memory
-from jaxsparse.transitions import critical
-from jaxsparse.transitions.results import PhaseBoundary
+from jaxsparse.verbs import transitions
 
 _PHASES = {
     "ferromagnetic": ("ferromagnet", style.BLUE),
@@ -103,7 +103,7 @@ def critical_temperature(
     model: Model, name: str, x: np.ndarray, transition: str, method: Memory | None
 ) -> np.ndarray:
     """Zero where the order never appears, and NaN where the search failed."""
-    line = critical.phase_boundary(
+    line = transitions.phase_boundary(
         model, "beta", along={name: x}, transition=transition, method=method
     )
     outcome = line.status.name

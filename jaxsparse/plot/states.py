@@ -9,8 +9,8 @@ from jaxsparse._base import checks
 from jaxsparse.model import Model
 from jaxsparse.plot import style
 from jaxsparse.plot.style import Axes
-from jaxsparse.theory import maps
 from jaxsparse.theory.equilibrium.fields import CavityFields
+from jaxsparse.verbs import maps
 
 _POINTS = 401
 
@@ -70,7 +70,7 @@ def _draw_map(
 
 def _fixed_points(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where the drawn curve meets the diagonal, and its slope there."""
-    gap = np.where(abs(y - x) <= 16 * checks.epsilon(), 0, y - x)
+    gap = np.where(abs(y - x) <= 16 * checks.rounding_unit(), 0, y - x)
     if np.count_nonzero(gap) < x.size / 2:  # The map is the diagonal: no point is singled out.
         return np.zeros(0), np.zeros(0)
     left = np.flatnonzero(gap[:-1] * gap[1:] < 0)

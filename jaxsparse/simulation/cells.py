@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, UInt32
 
-from jaxsparse.model import glauber
+from jaxsparse.model.rules import reduced_field
+from jaxsparse.model.update import local_field
 from jaxsparse.simulation import bernoulli, noise
 from jaxsparse.simulation.compiler import apart, unhoisted
 
@@ -85,5 +86,5 @@ def gather(state: Array, slots: Array) -> Array:
 
 def up_threshold(beta: Array, theta: Array, inputs: Array) -> UInt32[Array, "..."]:
     """The probability that the next spin is up, as a threshold."""
-    field = glauber.reduced_field(beta, theta, inputs)
+    field = reduced_field(beta, local_field(*jnp.broadcast_arrays(theta, inputs, abs(inputs))))
     return bernoulli.threshold(jax.nn.sigmoid(-2 * abs(field)), field > 0)

@@ -167,7 +167,7 @@ def _links(
     uniform = (strengths == largest).all()
     degrees = _bincount(xp, targets, None, size + 1).astype(np.int32)
     total = _bincount(xp, targets, strengths, size + 1)
-    slack = xp.where(uniform, 0, 4 * checks.epsilon() * total).astype(dtype)
+    slack = xp.where(uniform, 0, 4 * checks.rounding_unit() * total).astype(dtype)
     weights = xp.where(uniform, xp.sign(couplings), couplings)
     first = xp.cumsum(degrees, dtype=np.int32) - degrees
     links = _Links(xp, xp.pad(sources, (0, 1)), xp.pad(weights, (0, 1)), first, degrees, slack)

@@ -122,7 +122,7 @@ def combine(samples: Sample, valid: Bool[Array, ""], size: int) -> Simulation:
         *pooled(samples.correlation),
         *pooled(samples.overlap),
     )
-    return checks.poison(result, valid)
+    return checks.nan_unless(result, valid)
 
 
 def _mean_spin(up: Array, total: int) -> Array:

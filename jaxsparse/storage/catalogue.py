@@ -13,13 +13,19 @@ import numpy as np
 from jaxsparse import inference, model
 from jaxsparse._base.records import Status
 from jaxsparse.graphs import Graph
+from jaxsparse.methods import Memory
+from jaxsparse.methods.results import (
+    CriticalPoint,
+    Evolution,
+    PhaseBoundary,
+    Sensitivity,
+    Stationary,
+)
 from jaxsparse.simulation import Simulation
+from jaxsparse.theory.asymmetric.branches import Spinodal
 from jaxsparse.theory.equilibrium.fields import CavityFields
-from jaxsparse.theory.evolution import Evolution
-from jaxsparse.theory.methods import Memory
-from jaxsparse.theory.paths import PathDistribution
-from jaxsparse.theory.stationary.states import Stationary
-from jaxsparse.transitions.results import CriticalPoint, MulticriticalPoint, PhaseBoundary, Spinodal
+from jaxsparse.theory.equilibrium.multicritical import MulticriticalPoint
+from jaxsparse.theory.paths.whole import PathDistribution
 
 
 class Entry(NamedTuple):
@@ -45,6 +51,22 @@ def _entry(
         return plain | {name: read(obj) for name, read in derived.items()}
 
     return Entry(cls, frozenset([*names, *derived]), stored, partial(build or cls, **added or {}))
+
+
+def _none(fields: str) -> dict[str, None]:
+    return dict.fromkeys(fields.split())
+
+
+def _weighted(cls: type, fields: str, law: Callable[..., Any]) -> Entry:
+    """For a bond law with a resolution, and whether the user chose that."""
+
+    def build(resolution: int, chosen: bool, **values: Any) -> Any:
+        return law(**values, resolution=resolution if chosen or resolution != 1 else None)
+
+    def chosen(law: Any) -> bool:
+        return law._resolution is not None
+
+    return _entry(cls, f"{fields} resolution", build, {"chosen": False}, chosen=chosen)
 
 
 def _poisson(c: Any, k_max: int, grows: bool) -> model.Poisson:
@@ -80,28 +102,42 @@ def _labels(graph: Graph) -> list | None:
 _CRITICAL = "value found status exact parameter transition"
 
 CATALOGUE = {
-    "Model": _entry(model.Model, "degrees bonds beta epsilon theta m0 normalize"),
+    "Model": _entry(
+        model.Model,
+        "degrees bonds beta epsilon theta m0 normalize",
+        added={"rule": model.Glauber(), "rate": 1, "self_coupling": 0},
+    ),
+    "Glauber": _entry(model.Glauber, ""),
+    "Metropolis": _entry(model.Metropolis, ""),
+    "MajorityVote": _entry(model.MajorityVote, "noise"),
     "Regular": _entry(model.Regular, "c"),
     "Poisson": _entry(model.Poisson, "c k_max", _poisson, grows=lambda law: law._automatic),
     "PowerLaw": _entry(model.PowerLaw, "gamma k_min k_max"),
-    "Degrees": _entry(model.Degrees, "probabilities"),
+    "Degrees": _entry(model.Degrees, "probabilities", model.Degrees._with_any_sum),
     "PlusMinus": _entry(model.PlusMinus, "eta J"),
-    "Discrete": _entry(model.Discrete, "values probabilities resolution"),
-    "Gaussian": _entry(model.Gaussian, "mean std resolution"),
+    "Discrete": _weighted(model.Discrete, "values probabilities", model.Discrete._with_any_sum),
+    "Gaussian": _weighted(model.Gaussian, "mean std", model.Gaussian),
     "Graph": _entry(
         Graph, "sources targets couplings size", added={"self_couplings": None}, labels=_labels
     ),
     "Memory": _entry(Memory, "depth classes"),
     "Status": _entry(Status, "code", _status, messages=lambda status: dict(status.outcomes)),
-    "Evolution": _entry(Evolution, "magnetization site_magnetization exact"),
+    "Evolution": _entry(
+        Evolution, "magnetization site_magnetization exact", added=_none("stderr site_stderr")
+    ),
+    "Sensitivity": _entry(Sensitivity, "value stderr exact parameter"),
     "PathDistribution": _entry(PathDistribution, "paths P Q noise"),
     "CavityFields": _entry(
         CavityFields, "grid local cavity magnetization overlap stable period error status"
     ),
-    "Stationary": _entry(Stationary, "magnetization overlap cycle period stable status exact"),
+    "Stationary": _entry(
+        Stationary,
+        "magnetization overlap cycle period stable status exact",
+        added=_none("site_magnetization stderr overlap_stderr site_stderr"),
+    ),
     "Spinodal": _entry(Spinodal, "value magnetization found status"),
-    "CriticalPoint": _entry(CriticalPoint, _CRITICAL),
-    "PhaseBoundary": _entry(PhaseBoundary, f"{_CRITICAL} along", _phase_boundary),
+    "CriticalPoint": _entry(CriticalPoint, _CRITICAL, added=_none("stderr")),
+    "PhaseBoundary": _entry(PhaseBoundary, f"{_CRITICAL} along", _phase_boundary, _none("stderr")),
     "MulticriticalPoint": _entry(MulticriticalPoint, "value beta found status parameter"),
     "Simulation": _entry(
         Simulation,

@@ -1,15 +1,17 @@
 """`save` and `load`: an object becomes a tree of JSON whose leaves name arrays."""
 
+import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsparse._base import archive, checks
+from jaxsparse.model import Rule
 from jaxsparse.storage.catalogue import CATALOGUE
 
 _KIND = "object"
@@ -20,11 +22,16 @@ class _FromLaterRelease(ValueError):
     pass
 
 
+class _NeedsRule(ValueError):
+    pass
+
+
 def save(path: str | os.PathLike, obj: Any) -> None:
     """Write a model, a graph, a result or an array, or a dict, list or tuple of them.
 
     The file is one .npz without pickles, written exactly to `path`. It replaces an existing file
-    only once it is complete. Every later release can load it.
+    only once it is complete. Every later release can load it. A rule of your own is saved as its
+    name and parameters.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.4), beta=3.0, m0=0.4)
     >>> js.save("run.npz", {"model": model, "theory": js.evolve(model, 1)})
@@ -33,9 +40,10 @@ def save(path: str | os.PathLike, obj: Any) -> None:
     """
     path = archive.as_path(path)
     arrays: dict[str, np.ndarray] = {}
-    tree = _encode(obj, "obj", arrays)
+    rules: dict[str, type[Rule]] = {}
+    tree = _encode(obj, "obj", arrays, rules)
     try:
-        _decode(tree, lambda name: arrays[name])
+        _decode(tree, lambda name: arrays[name], rules)
     except (TypeError, ValueError) as error:
         # Pytree operations can make objects that their constructors would refuse.
         raise ValueError(
@@ -45,19 +53,30 @@ def save(path: str | os.PathLike, obj: Any) -> None:
     archive.write(path, _KIND, {"object": tree}, arrays)
 
 
-def load(path: str | os.PathLike) -> Any:
+def load(path: str | os.PathLike, *, rules: Iterable[type[Rule]] = ()) -> Any:
     """Read what `save` wrote. Nothing in the file is run as code.
 
     A truncated or foreign file, or one from a later format, raises `ValueError`. While JAX is in
     float32, float64 values are rounded, with a warning.
+
+    Args:
+        path: the file.
+        rules: the classes of any rules of your own that the file holds, such as `[SIS]`.
+
+    Returns:
+        The object that was saved.
     """
+    classes = list(rules) if isinstance(rules, Iterable) else [rules]
+    if not all(isinstance(cls, type) and issubclass(cls, Rule) for cls in classes):
+        raise TypeError(f"rules must be a list of subclasses of Rule, got {checks.describe(rules)}")
+    by_name = {cls.__name__: cls for cls in classes}
     header, arrays = archive.read(path, _KIND)
     rounded: list[str] = []
     try:
-        obj = _decode(header["object"], lambda name: _on_device(name, arrays[name], rounded))
+        obj = _decode(header["object"], lambda x: _on_device(x, arrays[x], rounded), by_name)
     except _FromLaterRelease as error:
         raise ValueError(f"{path} is from a newer release: {error}; upgrade jaxsparse") from None
-    except OverflowError as error:
+    except (OverflowError, _NeedsRule) as error:
         raise ValueError(f"cannot load {path}: {error}") from None
     except (TypeError, ValueError, LookupError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error
@@ -71,8 +90,10 @@ def load(path: str | os.PathLike) -> Any:
     return obj
 
 
-def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> Any:
-    """The JSON form of `value`, which is reached as `where`. Its arrays go into `arrays`."""
+def _encode(
+    value: Any, where: str, arrays: dict[str, np.ndarray], rules: dict[str, type[Rule]]
+) -> Any:
+    """The JSON form of `value`, which is reached as `where`. It fills `arrays` and `rules`."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{where} is traced: call save outside jit, vmap and grad")
     if isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, str):
@@ -91,14 +112,28 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, list | tuple):
-        items = [_encode(item, f"{where}.{index}", arrays) for index, item in enumerate(value)]
+        items = [
+            _encode(item, f"{where}.{index}", arrays, rules) for index, item in enumerate(value)
+        ]
         return items if isinstance(value, list) else {"tuple": items}
     if isinstance(value, dict):
         pairs = [
-            [_encode(key, f"a key of {where}", arrays), _encode(item, f"{where}.{key}", arrays)]
+            [
+                _encode(key, f"a key of {where}", arrays, rules),
+                _encode(item, f"{where}.{key}", arrays, rules),
+            ]
             for key, item in value.items()
         ]
         return {"dict": pairs}
+    if isinstance(value, Rule) and type(value) not in _NAMES:
+        name = type(value).__name__
+        if rules.setdefault(name, type(value)) is not type(value):
+            raise TypeError(f"{where} cannot be saved: the file has another rule named {name}")
+        fields = {
+            key: _encode(item, f"{where}.{key}", arrays, rules)
+            for key, item in value._arguments().items()
+        }
+        return {"rule": name, "fields": fields}
     if type(value) not in _NAMES:
         raise TypeError(
             f"{where} cannot be saved: it is a {type(value).__name__}. save takes jaxsparse's "
@@ -106,24 +141,28 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> Any:
         )
     name = _NAMES[type(value)]
     stored = CATALOGUE[name].stored(value)
-    fields = {key: _encode(item, f"{where}.{key}", arrays) for key, item in stored.items()}
+    fields = {key: _encode(item, f"{where}.{key}", arrays, rules) for key, item in stored.items()}
     return {"class": name, "fields": fields}
 
 
-def _decode(tree: Any, array: Callable[[str], Any]) -> Any:
+def _decode(tree: Any, array: Callable[[str], Any], rules: dict[str, type[Rule]]) -> Any:
     match tree:
         case None | bool() | int() | float() | str():
             return tree
         case list():
-            return [_decode(item, array) for item in tree]
+            return [_decode(item, array, rules) for item in tree]
         case {"array": str(name)}:
             return array(name)
         case {"float": str(text)}:
             return float(text)
         case {"tuple": list(items)}:
-            return tuple(_decode(item, array) for item in items)
+            return tuple(_decode(item, array, rules) for item in items)
         case {"dict": list(pairs)}:
-            return {_decode(key, array): _decode(item, array) for key, item in pairs}
+            return {_decode(key, array, rules): _decode(item, array, rules) for key, item in pairs}
+        case {"rule": str(name), "fields": dict(fields)}:
+            return _users_rule(
+                name, {k: _decode(x, array, rules) for k, x in fields.items()}, rules
+            )
         case {"class": str(name), "fields": dict(fields)}:
             if name not in CATALOGUE:
                 raise _FromLaterRelease(f"it holds a {name!r}, which this release does not know")
@@ -131,8 +170,24 @@ def _decode(tree: Any, array: Callable[[str], Any]) -> Any:
             unknown = sorted(fields.keys() - entry.fields)
             if unknown:
                 raise _FromLaterRelease(f"its {name} has the unknown fields {unknown}")
-            return entry.build(**{key: _decode(item, array) for key, item in fields.items()})
+            return entry.build(**{key: _decode(item, array, rules) for key, item in fields.items()})
     raise ValueError(f"unknown entry {checks.describe(tree)}")
+
+
+def _users_rule(name: str, values: dict[str, Any], rules: dict[str, type[Rule]]) -> Rule:
+    if name not in rules:
+        raise _NeedsRule(
+            f"it holds the rule {name}({', '.join(values)}), whose code is not in the file; "
+            f"pass its class, as in load(path, rules=[{name}])"
+        )
+    fields = [field.name for field in dataclasses.fields(rules[name])]
+    if set(fields) != values.keys():
+        raise _NeedsRule(f"its {name} has the fields {list(values)}, but the class has {fields}")
+    rule = object.__new__(rules[name])  # Its constructor may take other arguments.
+    for field, value in values.items():
+        object.__setattr__(rule, field, value)
+    rule._replace()  # Checks the values.
+    return rule
 
 
 def _on_device(name: str, stored: np.ndarray, rounded: list[str]) -> jax.Array:

@@ -37,13 +37,14 @@ MESSAGES = {
 
 
 class Cycle(NamedTuple):
-    """What a solver found, before `roots.report`. The magnetization is at even, then odd times."""
+    """What a solver found, failures included. The magnetization is at even, then odd times."""
 
     magnetization: Float[Array, "2"]
     overlap: Float[Array, ""]
     period: Int[Array, ""]
     found: Bool[Array, ""]
     status: Status
+    sites: Float[Array, " size"] | None = None
 
 
 def checked_steps(max_steps: Any) -> int:
@@ -55,5 +56,5 @@ def period(
     cycle: Float[Array, "2"], found: Array, error: ArrayLike | None = None
 ) -> Int[Array, ""]:
     """2 if the magnetization alternates by more than its error, else 1; 0 without a state."""
-    error = checks.epsilon() ** 0.4 if error is None else error
-    return jnp.where(found, 1 + (abs(cycle[0] - cycle[1]) > error), 0)
+    error = checks.rounding_unit() ** 0.4 if error is None else error
+    return jnp.where(found, jnp.where(abs(cycle[0] - cycle[1]) > error, 2, 1), 0)

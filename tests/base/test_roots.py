@@ -45,8 +45,8 @@ def square_root(a, shared=1.0):
 
     found = (a > 0) & (a < 16)
     x = jnp.where(found, jnp.sqrt(a * shared), 0.0)
-    x = roots.implicit(residual, x, roots.isolate((a, shared), found))
-    return roots.report(x, found, (a, shared))
+    x = roots.implicit(residual, x, roots.detach_unless((a, shared), found))
+    return roots.nan_unless_found(x, found, (a, shared))
 
 
 @pytest.mark.slow

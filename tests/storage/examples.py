@@ -90,5 +90,10 @@ def examples():
             level=0.95,
             evaluations=17,
         ),
+        "rules": [
+            model.replace(rule=js.Metropolis(), rate=0.3, self_coupling=-0.1),
+            model.replace(rule=js.MajorityVote(0.1), bonds=js.Gaussian(1, 0.3, resolution=1)),
+        ],
+        "sensitivity": js.Sensitivity(ramp(3), ramp(3, start=0.01), False, "eta"),
         "plain": {2: ramp(2, 2), (1, "a"): [None, -np.inf, 0.1, "a/b", ()], "a/b": ramp(1)},
     }

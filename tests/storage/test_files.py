@@ -58,6 +58,7 @@ def test_every_exported_record_is_in_the_catalogue_and_in_the_examples(path):
     exported = [x for x in vars(js).values() if isinstance(x, type) and issubclass(x, Record)]
     js.save(path, examples())
     header = json.dumps(archive.read(path, "object")[0])
+    exported.remove(js.Rule)  # Its subclasses are saved by name.
     for cls in exported:
         (name,) = [name for name, entry in CATALOGUE.items() if entry.cls is cls] or [None]
         assert name, f"add {cls.__name__} to jaxsparse/storage/catalogue.py"

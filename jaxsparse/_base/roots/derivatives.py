@@ -64,7 +64,7 @@ def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
     return jax.lax.custom_linear_solve(matvec, b, gmres, gmres)
 
 
-def isolate(parameters: T, found: Array) -> T:
+def detach_unless(parameters: T, found: Array) -> T:
     """The parameters, cut off from whatever is computed from them unless `found`.
 
     Zero times NaN is NaN, so masking a failed result would not protect a shared parameter's
@@ -73,8 +73,8 @@ def isolate(parameters: T, found: Array) -> T:
     return jax.tree.map(lambda x: jnp.where(found, x, jax.lax.stop_gradient(x)), parameters)
 
 
-def report(values: T, found: Array, parameters: Any) -> T:
-    """`values` if `found`, and otherwise NaN. Compute them from `isolate(parameters, found)`.
+def nan_unless_found(values: T, found: Array, parameters: Any) -> T:
+    """`values` if `found`, and otherwise NaN. Compute them from `detach_unless(parameters, found)`.
 
     A failure's derivative is NaN when it is asked for, and adds nothing when it is masked out.
     """

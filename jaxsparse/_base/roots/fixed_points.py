@@ -34,7 +34,7 @@ class Attractor(NamedTuple):
 
 def attractor(step: Callable[[Array], Array], start: Array, max_steps: ArrayLike) -> Attractor:
     """The limit of iterating a map of [-1, 1] into itself. A start on a fixed point stays."""
-    rounding = checks.epsilon()
+    rounding = checks.rounding_unit()
 
     def advance(carry: tuple) -> tuple:
         count, _, x, _, previous, longest = carry

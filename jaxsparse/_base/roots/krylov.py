@@ -43,7 +43,7 @@ def _arnoldi(
             overlaps = _dot(basis, rest)
             rest, column = rest - _dot(overlaps, basis), column + overlaps
         length = jnp.linalg.norm(rest)
-        exhausted = length <= 8 * checks.epsilon() * jnp.linalg.norm(image)
+        exhausted = length <= 8 * checks.rounding_unit() * jnp.linalg.norm(image)
         column = column.at[index + 1].set(jnp.where(exhausted, 0, length))
         basis = basis.at[index + 1].set(jnp.where(exhausted, 0, _unit(rest)))
         return basis, hessenberg.at[:, index].set(column)
@@ -54,13 +54,13 @@ def _arnoldi(
 
 def gmres(matvec: Callable[[Array], Array], b: Float[Array, " n"]) -> Float[Array, " n"]:
     """The solution of matvec(x) = b, or NaN if it was not reached."""
-    size, target = min(_SOLVE_SIZE, b.size), checks.epsilon() ** 0.8
+    size, target = min(_SOLVE_SIZE, b.size), checks.rounding_unit() ** 0.8
 
     def restart(carry: tuple) -> tuple:
         count, x, residual = carry
         basis, hessenberg = _arnoldi(matvec, residual, size)
         wanted = _dot(basis, residual)
-        weights = jnp.linalg.lstsq(hessenberg, wanted, rcond=4 * checks.epsilon())[0]
+        weights = jnp.linalg.lstsq(hessenberg, wanted, rcond=4 * checks.rounding_unit())[0]
         left = _dot(wanted - _dot(hessenberg, weights), basis)
         return count + 1, x + _dot(weights, basis[:size]), left
 
@@ -83,10 +83,17 @@ def _dominant(matrix: Array) -> tuple[Array, Array]:
     return jnp.exp(logarithm), _unit(power[:, 0])
 
 
-def spectral_radius(
-    operator: Callable[[T], T], start: T, *, tolerance: float
-) -> tuple[Array, Array]:
-    """The largest modulus of any eigenvalue that `start` excites, and convergence."""
+def _restarted(
+    operator: Callable[[T], T],
+    start: T,
+    tolerance: float,
+    choose: Callable[[Array], tuple[Array, Array, Array]],
+) -> tuple[Array, T, Array]:
+    """Arnoldi iteration, restarted from the vector that `choose` finds in the Hessenberg matrix.
+
+    `choose` gives a value, that vector and its residual. Power iteration would stall on the nearly
+    opposite eigenvalues that parallel dynamics has.
+    """
     flat, unflatten = ravel_pytree(start)
     size = min(_EIGEN_SIZE, flat.size)
 
@@ -96,40 +103,7 @@ def spectral_radius(
     def restart(carry: tuple) -> tuple:
         count, _, vector, _ = carry
         basis, hessenberg = _arnoldi(matvec, vector, size)
-        radius, ritz = _dominant(hessenberg[:size])
-        escaping = abs(_dot(hessenberg[size], ritz))
-        return count + 1, radius, _dot(ritz, basis[:size]), escaping / jnp.maximum(1, radius)
-
-    def unfinished(carry: tuple) -> Array:
-        return (carry[3] > tolerance) & (carry[0] < _MOST_RESTARTS)
-
-    first = 0, jnp.zeros(()), flat, jnp.full((), jnp.inf)
-    _, radius, _, miss = jax.lax.while_loop(unfinished, restart, first)
-    return radius, miss <= tolerance
-
-
-def leading_eigenpair(
-    operator: Callable[[T], T], start: T, *, tolerance: float
-) -> tuple[Array, T, Array]:
-    """The largest real eigenvalue that `start` excites, a unit eigenvector, and convergence.
-
-    This is restarted Arnoldi iteration: power iteration stalls on the nearly opposite eigenvalues
-    that parallel dynamics has. Not differentiable: see `implicit`.
-    """
-    flat, unflatten = ravel_pytree(start)
-    size = min(_EIGEN_SIZE, flat.size)
-
-    def restart(carry: tuple) -> tuple:
-        count, _, vector, _ = carry
-        basis, hessenberg = _arnoldi(
-            lambda x: ravel_pytree(operator(unflatten(x)))[0], vector, size
-        )
-        # Powers of the shifted matrix single out the rightmost eigenvalue, on any device.
-        shifted = hessenberg[:size] + (1 + jnp.linalg.norm(hessenberg)) * jnp.eye(size)
-        ritz = _dominant(shifted)[1]
-        image = _dot(hessenberg, ritz)
-        value = _dot(ritz, image[:size])
-        miss = jnp.linalg.norm(image - value * jnp.append(ritz, 0))
+        value, ritz, miss = choose(hessenberg)
         return count + 1, value, _unit(_dot(ritz, basis[:size])), miss / jnp.maximum(1, abs(value))
 
     def unfinished(carry: tuple) -> Array:
@@ -138,3 +112,35 @@ def leading_eigenpair(
     first = 0, jnp.zeros(()), flat, jnp.full((), jnp.inf)
     _, value, vector, miss = jax.lax.while_loop(unfinished, restart, first)
     return value, unflatten(vector), miss <= tolerance
+
+
+def spectral_radius(
+    operator: Callable[[T], T], start: T, *, tolerance: float
+) -> tuple[Array, Array]:
+    """The largest modulus of any eigenvalue that `start` excites, and convergence."""
+
+    def largest(hessenberg: Array) -> tuple[Array, Array, Array]:
+        radius, ritz = _dominant(hessenberg[:-1])
+        return radius, ritz, abs(_dot(hessenberg[-1], ritz))
+
+    radius, _, converged = _restarted(operator, start, tolerance, largest)
+    return radius, converged
+
+
+def leading_eigenpair(
+    operator: Callable[[T], T], start: T, *, tolerance: float
+) -> tuple[Array, T, Array]:
+    """The largest real eigenvalue that `start` excites, a unit eigenvector, and convergence.
+
+    Not differentiable: see `implicit`.
+    """
+
+    def rightmost(hessenberg: Array) -> tuple[Array, Array, Array]:
+        # Powers of the shifted matrix single out the rightmost eigenvalue, on any device.
+        shift = (1 + jnp.linalg.norm(hessenberg)) * jnp.eye(len(hessenberg) - 1)
+        ritz = _dominant(hessenberg[:-1] + shift)[1]
+        image = _dot(hessenberg, ritz)
+        value = _dot(ritz, image[:-1])
+        return value, ritz, jnp.linalg.norm(image - value * jnp.append(ritz, 0.0))
+
+    return _restarted(operator, start, tolerance, rightmost)

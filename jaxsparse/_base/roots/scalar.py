@@ -61,7 +61,7 @@ def find_root(
         noise: values up to this are too near zero for their sign to count.
         exhaustive: if False, stop scanning at the first change of sign.
     """
-    noise = 64 * checks.epsilon() if noise is None else noise
+    noise = 64 * checks.rounding_unit() if noise is None else noise
     ends = jnp.asarray(low, float), jnp.asarray(high, float)
     first, last = (_squeeze(end, scale) for end in ends)
 
@@ -160,14 +160,14 @@ def _either(condition: Array, one: _Point, other: _Point) -> _Point:
 
 def _refine(evaluate: Trusted, a: _Point, b: _Point, active: Array, noise: float) -> _Point:
     """Inverse quadratic interpolation where it is safe, and bisection elsewhere."""
-    good_enough = max(noise / 1024, 2 * checks.epsilon())
-    floor = checks.epsilon() * abs(b.x - a.x)
+    good_enough = max(noise / 1024, 2 * checks.rounding_unit())
+    floor = checks.rounding_unit() * abs(b.x - a.x)
 
     def best(a: _Point, b: _Point) -> _Point:
         return _either(abs(b.value) < abs(a.value), b, a)
 
     def least_step(a: _Point, b: _Point) -> Array:
-        return checks.epsilon() * (abs(a.x) + floor) / abs(b.x - a.x)
+        return checks.rounding_unit() * (abs(a.x) + floor) / abs(b.x - a.x)
 
     def unfinished(carry: tuple) -> Array:
         count, a, b, _ = carry

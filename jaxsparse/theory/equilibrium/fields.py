@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsparse._base import checks, roots
+from jaxsparse._base import roots
 from jaxsparse._base.records import Record, Status
 from jaxsparse.model import Model
-from jaxsparse.model.model import checked, constant_field, is_valid
+from jaxsparse.model.model import stays_unmagnetized
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.equilibrium import solver
 from jaxsparse.theory.equilibrium.grid import CavityMap
+from jaxsparse.theory.equilibrium.stationary import checked_model, status_of
 
 
 class CavityFields(Record):
@@ -68,13 +69,7 @@ def cavity_fields(
     >>> print(f"{fields.magnetization:.3f} {fields.overlap:.3f} {fields.stable}")
     0.711 0.530 True
     """
-    model = checked(model)
-    if not (isinstance(model.epsilon, int) and model.epsilon == 1):
-        raise ValueError(
-            "cavity_fields holds only for epsilon=1, given as a plain Python number, got "
-            f"epsilon={checks.describe(model.epsilon)}; use model.replace(epsilon=1), or stationary"
-        )
-    constant_field(model, "cavity_fields")
+    model = checked_model(model, "cavity_fields")
     return _cavity_fields(
         model,
         solver.checked_resolution(model, resolution),
@@ -85,19 +80,19 @@ def cavity_fields(
 
 @functools.partial(jax.jit, static_argnames="resolution")
 def _cavity_fields(model: Model, resolution: int, tolerance: Array, max_steps: int) -> CavityFields:
-    undecided = (model.m0 == 0) & (model.theta == 0)
+    undecided = stays_unmagnetized(model)
     started = model.replace(m0=jnp.where(undecided, 1, model.m0))
     state = solver.solve(started, resolution, tolerance, max_steps)
 
     # The solver's masses can be negative. A few steps with linear shares give true densities.
-    smooth = CavityMap(roots.isolate(model, state.found), resolution, cubic=False)
+    smooth = CavityMap(roots.detach_unless(model, state.found), resolution, cubic=False)
     biases = smooth.steps(state.biases[0], 4)
 
     def density(masses: Array) -> Array:
         masses = jnp.maximum(masses, 0)
         return masses / masses.sum() * (masses.size - 1) / (smooth.fields[-1] - smooth.fields[0])
 
-    local, cavity, magnetization, overlap = roots.report(
+    local, cavity, magnetization, overlap = roots.nan_unless_found(
         (
             density(smooth.local(biases)),
             density(smooth.cavity(biases)),
@@ -112,16 +107,4 @@ def _cavity_fields(model: Model, resolution: int, tolerance: Array, max_steps: i
     stable = status == "converged"
     return CavityFields(
         smooth.fields, local, cavity, magnetization, overlap, stable, period, state.error, status
-    )
-
-
-def status_of(model: Model, state: solver.Equilibrium) -> Status:
-    """How the solution of the cavity equation ended."""
-    return Status.first(
-        outcomes.MESSAGES,
-        invalid=~is_valid(model),
-        not_converged=~state.converged,
-        unresolved=~state.found,
-        unstable=state.growth > 1 + solver.margin(),
-        replica_symmetry_broken=state.variance_growth > 1 + solver.margin(),
     )

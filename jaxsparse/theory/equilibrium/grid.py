@@ -15,7 +15,7 @@ import scipy.fft
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsparse._base import checks
-from jaxsparse.model import Discrete, Gaussian, Model, PlusMinus
+from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
 from jaxsparse.theory.equilibrium import links
 from jaxsparse.theory.star.groups import generating
@@ -51,12 +51,7 @@ def _stencil(x: Array, cells: Array, centre: int, cubic: bool) -> _Stencil:
 
 def largest_coupling(model: Model) -> Float[Array, ""]:
     """The bound on a bias, or 1 if all couplings vanish."""
-    bonds = model.bonds
-    if isinstance(bonds, Gaussian):
-        largest = abs(bonds.mean) + _GAUSSIAN_SPAN * bonds.std
-    else:
-        assert isinstance(bonds, PlusMinus | Discrete)
-        largest = abs(bonds._atoms()[0]).max()
+    largest = model.bonds._largest(widths=_GAUSSIAN_SPAN)
     return jnp.where(largest > 0, largest, 1) * coupling_scale(model)
 
 
@@ -93,7 +88,7 @@ class CavityMap(eqx.Module):
 
         # Any squeeze would do, so it need not follow the parameters' derivatives.
         fields = self.fields / unit
-        strength = self.beta * unit + checks.epsilon()
+        strength = self.beta * unit + checks.rounding_unit()
         firm = jax.lax.stop_gradient(jnp.maximum(strength, 0.25 / abs(fields).max()))
         reduced = jnp.clip(firm * fields, -firm - _SATURATION, firm + _SATURATION)
         self.squeeze = _stencil(links.bias(firm, reduced) / firm, cells, resolution, cubic)

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsparse.model import Discrete, Gaussian, Model, PlusMinus, glauber
+from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.rules import reduced_field
 
 _GAUSSIAN_RANGE = 8.0
 _NODES_PER_PANEL = 12
@@ -36,25 +37,28 @@ def bond_nodes(
 ) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
     """Couplings and weights that average functions of tanh(beta * coupling) at any beta."""
     bonds, scale = model.bonds, coupling_scale(model)
-    if isinstance(bonds, PlusMinus | Discrete):
-        values, weights = bonds._atoms()
+    values, weights = bonds._atoms()
+    if (blur := bonds._blur) is None:
         return values * scale, weights
-    assert isinstance(bonds, Gaussian)
 
-    # Gauss-Legendre panels follow the bell, and also the step of tanh around a zero coupling.
-    # That edge must move with the parameters, or derivatives at beta = inf would miss the step.
-    inside = abs(bonds.mean) < _GAUSSIAN_RANGE * bonds.std
-    zero = jnp.where(inside, -bonds.mean / jnp.where(inside, bonds.std, 1), _GAUSSIAN_RANGE)
-    width = jnp.fmin(1 / jax.lax.stop_gradient(beta * scale * bonds.std), _GAUSSIAN_RANGE)
-    step = jnp.clip(zero + width * _TANH_PANELS, -_GAUSSIAN_RANGE, _GAUSSIAN_RANGE)
-    bell = jnp.linspace(-_GAUSSIAN_RANGE, _GAUSSIAN_RANGE, panels + 1)
-    edges = jnp.sort(jnp.concatenate([bell, step]))
+    def around(mean: Array) -> tuple[Array, Array]:
+        # Gauss-Legendre panels follow the bell, and also the step of tanh around a zero coupling.
+        # That edge must move with the parameters, or derivatives at beta = inf would miss the step.
+        inside = abs(mean) < _GAUSSIAN_RANGE * blur
+        zero = jnp.where(inside, -mean / jnp.where(inside, blur, 1), _GAUSSIAN_RANGE)
+        width = jnp.fmin(1 / jax.lax.stop_gradient(beta * scale * blur), _GAUSSIAN_RANGE)
+        step = jnp.clip(zero + width * _TANH_PANELS, -_GAUSSIAN_RANGE, _GAUSSIAN_RANGE)
+        bell = jnp.linspace(-_GAUSSIAN_RANGE, _GAUSSIAN_RANGE, panels + 1)
+        edges = jnp.sort(jnp.concatenate([bell, step]))
 
-    nodes, shares = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
-    halves = jnp.diff(edges)[:, None] / 2
-    z = (edges[:-1, None] + halves * (1 + nodes[None, :])).ravel()
-    masses = (halves * shares[None, :]).ravel() * jnp.exp(-(z**2) / 2)
-    return (bonds.mean + bonds.std * z) * scale, masses / masses.sum()
+        nodes, shares = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
+        halves = jnp.diff(edges)[:, None] / 2
+        z = (edges[:-1, None] + halves * (1 + nodes[None, :])).ravel()
+        masses = (halves * shares[None, :]).ravel() * jnp.exp(-(z**2) / 2)
+        return (mean + blur * z) * scale, masses / masses.sum()
+
+    couplings, masses = jax.vmap(around)(values)
+    return couplings.ravel(), (masses * weights[:, None]).ravel()
 
 
 def paramagnet_growth(model: Model) -> tuple[Array, Array]:
@@ -63,7 +67,7 @@ def paramagnet_growth(model: Model) -> tuple[Array, Array]:
     They come to B <tanh(beta J / c)> and B <tanh^2(beta J / c)>, with B = <k (k - 1)> / <k>.
     """
     couplings, weights = bond_nodes(model, model.beta)
-    slopes = gain(glauber.reduced_field(model.beta, 0.0, couplings), jnp.zeros(()))
+    slopes = gain(reduced_field(model.beta, couplings), jnp.zeros(()))
     excess = model.degrees.excess_pmf()
-    branching = jnp.sum(excess * jnp.arange(excess.size))
+    branching = jnp.sum(excess * jnp.arange(excess.size, dtype=float))
     return branching * jnp.sum(weights * slopes), branching * jnp.sum(weights * slopes**2)

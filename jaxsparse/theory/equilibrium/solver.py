@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks, limits, roots
-from jaxsparse.model import Model, glauber
-from jaxsparse.model.model import is_valid
+from jaxsparse.model import Model
+from jaxsparse.model.model import favours_no_sign, is_valid, stays_unmagnetized
+from jaxsparse.model.update import update_of
 from jaxsparse.theory.equilibrium import links
 from jaxsparse.theory.equilibrium.grid import CavityMap
 from jaxsparse.theory.star.polynomials import polynomial_work
@@ -58,20 +59,20 @@ def checked_tolerance(tolerance: Any) -> Array:
 
 def margin() -> float:
     """How far past 1 an eigenvalue must be to count as an instability."""
-    return checks.epsilon() ** 0.5
+    return checks.rounding_unit() ** 0.5
 
 
 def solve(model: Model, resolution: int, tolerance: ArrayLike, max_steps: ArrayLike) -> Equilibrium:
     """The state reached from independent spins of mean m0.
 
-    Derivatives stop at a failure; pass the results through `roots.report`.
+    Derivatives stop at a failure; pass the results through `roots.nan_unless_found`.
     """
     fixed = jax.lax.stop_gradient(model)
-    symmetric = (fixed.m0 == 0) & (fixed.theta == 0)
-    noise = max(1e-13, checks.epsilon() * (8 + model.degrees.k_max / 2))
+    symmetric = stays_unmagnetized(fixed)
+    noise = max(1e-13, checks.rounding_unit() * (8 + model.degrees.k_max / 2))
 
     mean_growth, variance_growth = links.paramagnet_growth(fixed)
-    paramagnetic = (fixed.theta == 0) & (abs(mean_growth) < 1) & (variance_growth < 1)
+    paramagnetic = favours_no_sign(fixed) & (abs(mean_growth) < 1) & (variance_growth < 1)
 
     def lowest_moments(biases: Array) -> Array:
         nodes = jnp.linspace(-1, 1, biases.size)
@@ -107,7 +108,7 @@ def solve(model: Model, resolution: int, tolerance: ArrayLike, max_steps: ArrayL
     growth = jnp.where(paramagnetic & (states[1, resolution] == 1), exact_rates, growth)
     # A spin glass in zero field always breaks replica symmetry, but near its onset only to second
     # order, which is less than the grid's error.
-    unmagnetized = (fixed.theta == 0) & (abs(estimates[1, :, 0]).max() < margin())
+    unmagnetized = favours_no_sign(fixed) & (abs(estimates[1, :, 0]).max() < margin())
     growth = growth.at[1].max(jnp.where(unmagnetized & (variance_growth > 1), exact_rates[1], 0))
     converged = settled.all() & decided.all()
     found = is_valid(model) & converged & (error <= tolerance)
@@ -115,7 +116,7 @@ def solve(model: Model, resolution: int, tolerance: ArrayLike, max_steps: ArrayL
     def residual(odd: Array, model: Model) -> Array:
         return CavityMap(model, resolution).steps(odd, 2) - odd
 
-    model = roots.isolate(model, found)
+    model = roots.detach_unless(model, found)
     odd = roots.implicit(residual, states[1], model)
     biases, moments = _cycle(CavityMap(model, resolution), odd)
     magnetization = moments[:, 0] - jax.lax.stop_gradient(jnp.where(symmetric, moments[:, 0], 0))
@@ -133,7 +134,7 @@ def _error(cavity: CavityMap, change: Array) -> Array:
     couplings, weights = links.bond_nodes(model, model.beta)
 
     def unsaturated(x: Array) -> Array:
-        return abs(glauber.mean_spin(model.beta, 0.0, x) - jnp.tanh(cavity.beta * x))
+        return abs(update_of(model).mean(0, 0, x, 0) - jnp.tanh(cavity.beta * x))
 
     # A lowered beta leaves an error like 1 / beta, and hides a weak field or coupling altogether.
     hidden = jnp.maximum(unsaturated(model.theta), jnp.sum(weights * unsaturated(couplings)))

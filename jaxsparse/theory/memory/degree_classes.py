@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsparse._base import limits
-from jaxsparse.model import Model, PlusMinus
+from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import windows
 from jaxsparse.theory.memory.windows import State, Window
 from jaxsparse.theory.star import bases, groups, kernel, kronecker
@@ -56,7 +57,6 @@ def node_shares(model: Model) -> Float[Array, " node"]:
 
 def _inputs(model: Model, state: State) -> Float[Array, "a s k"]:
     """mu_k: the law of an input's path times its bond's sign, given the centre's path."""
-    assert isinstance(model.bonds, PlusMinus)
     signs = model.bonds._atoms()[1]
     ends = model.degrees.excess_pmf()[linked_degrees(model).start - 1 :]
     by_sign = windows.mean_answers(state.links, jnp.outer(signs, ends), over=(0, 2))
@@ -71,12 +71,13 @@ def _kernels(
     model: Model, window: Window, degrees: range, inputs: Float[Array, "k a s"]
 ) -> Float[Array, "k a b newest"]:
     """R_{k - 1} for a bucket of degrees."""
-    assert isinstance(model.bonds, PlusMinus)
-    coupling, depth = model.bonds.J * coupling_scale(model), len(window.theta)
+    coupling, depth = model.bonds._unit * coupling_scale(model), len(window.theta)
     others, size = np.array(degrees) - 1, degrees[-1]
 
     def one_degree(basis: bases.Basis, exponent: int | Array, laws: Array) -> Array:
-        weights = kernel.glauber_weights(basis, model.beta, window.theta, coupling[None])
+        weights = kernel.rule_weights(
+            basis, update_of(model), window.theta, coupling[None], exponent + 1
+        )
         tables = kernel.weight_tables(basis, window.weights(basis, weights), free=1)
         factors = groups.path_factors(basis, depth)
 

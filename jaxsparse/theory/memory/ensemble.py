@@ -7,89 +7,88 @@ probability zero. The first of the nodes' tables is for isolated nodes.
 
 import functools
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsparse._base import checks, limits
-from jaxsparse.model import Model, PlusMinus
-from jaxsparse.model.model import field_schedule, is_valid
+from jaxsparse.model import Model
+from jaxsparse.model.model import field_schedule, is_valid, lone_degree, stays_unmagnetized
+from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import degree_classes, link_classes, windows
 from jaxsparse.theory.memory.windows import State, Window
-from jaxsparse.theory.methods import Memory
+from jaxsparse.theory.star.plan import SAMPLED
 
 
-def _classes(method: Memory) -> ModuleType:
-    return link_classes if method.classes == "links" else degree_classes
+class Closure(NamedTuple):
+    """The arguments of `Memory`, which are static under `jit`."""
+
+    depth: int
+    classes: str
 
 
-def require_plus_minus(model: Model) -> None:
-    if not isinstance(model.bonds, PlusMinus):
-        raise ValueError(
-            f"Memory covers PlusMinus bonds only, got {type(model.bonds).__name__}. Use the exact "
-            "solution for short times, Memory on a sampled graph (graph=sample_graph(...)), or "
-            "simulate"
-        )
+def _classes(closure: Closure) -> ModuleType:
+    return link_classes if closure.classes == "links" else degree_classes
 
 
-def step_cost(model: Model, method: Memory) -> limits.Cost:
-    return _classes(method).step_cost(model, method.depth)
+def step_cost(model: Model, closure: Closure) -> limits.Cost:
+    return _classes(closure).step_cost(model, closure.depth)
 
 
-def check(model: Model, method: Memory) -> None:
-    """Raise unless the closure covers this model, and one step is within the limits."""
-    require_plus_minus(model)
-    cost = functools.partial(_classes(method).step_cost, model)
-    advice = 'classes="degree" is cheaper.' if method.classes == "links" else "Or use simulate."
-    limits.require_horizon(cost, method.depth, "A step of Memory", advice, "depth")
+def check(model: Model, closure: Closure) -> None:
+    """Raise unless one step is within the limits."""
+    cost = functools.partial(_classes(closure).step_cost, model)
+    advice = 'classes="degree" is cheaper.' if closure.classes == "links" else SAMPLED
+    limits.require_horizon(cost, closure.depth, "A step of Memory", advice, "depth")
 
 
-def initial_state(model: Model, method: Memory) -> State:
+def initial_state(model: Model, closure: Closure) -> State:
     """The state at t = 0."""
-    count, m0 = _classes(method).class_count(model), model.m0
+    count, m0 = _classes(closure).class_count(model), model.m0
     return windows.initial_state(
-        method.depth, jnp.full(count + 1, m0), jnp.full((2, count, count), m0)
+        closure.depth, jnp.full(count + 1, m0), jnp.full((2, count, count), m0)
     )
 
 
-def node_shares(model: Model, method: Memory) -> Float[Array, " node"]:
+def node_shares(model: Model, closure: Closure) -> Float[Array, " node"]:
     """The share of nodes that each of the nodes' tables describes."""
-    return _classes(method).node_shares(model)
+    return _classes(closure).node_shares(model)
 
 
-def magnetization(model: Model, method: Memory, state: State) -> Float[Array, ""]:
-    return jnp.sum(node_shares(model, method) * windows.node_means(state))
+def magnetization(model: Model, closure: Closure, state: State) -> Float[Array, ""]:
+    return jnp.sum(node_shares(model, closure) * windows.node_means(state))
 
 
-def step(model: Model, method: Memory, state: State, window: Window | None = None) -> State:
+def step(model: Model, closure: Closure, state: State, window: Window | None = None) -> State:
     """The state one step later. Without a `window`, t = 0 is long past and the field constant."""
     if window is None:
-        window = Window(jnp.full(method.depth, model.theta), jnp.ones(method.depth, bool))
-    cavity, linked = _classes(method).next_spin_laws(model, state, window)
+        window = Window(jnp.full(closure.depth, model.theta), jnp.ones(closure.depth, bool))
+    cavity, linked = _classes(closure).next_spin_laws(model, state, window)
     links = windows.extend(state.links, cavity[..., None]).transpose(1, 0, 2, 4, 3)
-    lone = windows.lone_spin_law(model.beta, window.theta[-1:])
+    lone = windows.lone_spin_law(update_of(model), window.theta[-1:], lone_degree(model))
     laws = jnp.concatenate([jnp.broadcast_to(lone, (len(linked), 2, 1)), linked], axis=-1)
     return windows.normalised(State(links, windows.extend(state.earlier_nodes, laws), state.nodes))
 
 
-def series(model: Model, method: Memory, steps: int) -> Float[Array, " steps"]:
+def series(model: Model, closure: Closure, steps: int) -> Float[Array, " steps"]:
     """m(t) for t = 1..steps."""
-    check(model, method)
-    work, memory = step_cost(model, method)
+    check(model, closure)
+    work, memory = step_cost(model, closure)
     advice = "A smaller depth is cheaper."
     limits.require_horizon(lambda t: limits.Cost(work * t, memory), steps, "Memory", advice)
-    return _series(model, method, steps)
+    return _series(model, closure, steps)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "steps"))
-def _series(model: Model, method: Memory, steps: int) -> Array:
+@functools.partial(jax.jit, static_argnames=("closure", "steps"))
+def _series(model: Model, closure: Closure, steps: int) -> Array:
     values = windows.run(
-        functools.partial(step, model, method),
-        functools.partial(magnetization, model, method),
-        initial_state(model, method),
+        functools.partial(step, model, closure),
+        functools.partial(magnetization, model, closure),
+        initial_state(model, closure),
         field_schedule(model, steps),
         steps,
-        symmetric=(model.m0 == 0) & jnp.all(model.theta == 0),
+        symmetric=stays_unmagnetized(model),
     )
-    return checks.poison(values, is_valid(model))
+    return checks.nan_unless(values, is_valid(model))

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsparse._base import limits
-from jaxsparse.model import Model, PlusMinus
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model import Model
+from jaxsparse.model.model import coupling_scale, is_reciprocal
+from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import degree_classes, slots, windows
 from jaxsparse.theory.memory.windows import State, Window
 from jaxsparse.theory.star import kernel
@@ -24,7 +25,7 @@ _SIGNS = np.array([-1, 1, -1, 1])
 
 
 def _kind_count(model: Model) -> int:
-    return 2 if isinstance(model.epsilon, int) and model.epsilon == 1 else 4
+    return 2 if is_reciprocal(model) else 4
 
 
 def _classes(model: Model) -> list[np.ndarray]:
@@ -52,8 +53,7 @@ def class_count(model: Model) -> int:
 
 def _chance(model: Model, kinds: np.ndarray) -> Float[Array, " class"]:
     """The probability that independent links are of these kinds, in any order."""
-    assert isinstance(model.bonds, PlusMinus)
-    ways = jnp.stack([model.epsilon, 1 - model.epsilon])
+    ways = jnp.array([model.epsilon, 1 - model.epsilon], float)
     shares = jnp.outer(ways, model.bonds._atoms()[1]).ravel()
     repeats = [math.prod(map(math.factorial, np.bincount(row, minlength=1))) for row in kinds]
     orders = np.array([math.factorial(kinds.shape[1]) / repeat for repeat in repeats])
@@ -83,18 +83,17 @@ def _ends(model: Model, kind: int) -> Float[Array, " class"]:
 
 def next_spin_laws(model: Model, state: State, window: Window) -> tuple[Array, Array]:
     """The next spin's law given a link's window, and given a node's own."""
-    assert isinstance(model.bonds, PlusMinus)
     paths, depth = len(state.nodes), len(window.theta)
     ends = jnp.stack([_ends(model, kind) for kind in (0, 1)])
     two_way = windows.mean_answers(state.links, ends, over=(2,))
     anyone = jnp.sum(state.nodes * node_shares(model)[None, :], axis=1)
     one_way = jnp.broadcast_to(anyone[None, :, None, None], two_way.shape)
     offered = jnp.concatenate([two_way, one_way], axis=2).transpose(3, 2, 0, 1)
-    unit = model.bonds.J * coupling_scale(model)
+    unit = model.bonds._unit * coupling_scale(model)
 
     def one_class(_: Array, arguments: tuple[Array, Array]) -> Array:
         signs, laws = arguments
-        return slots.unit_kernels(model.beta, unit, window, signs, None, laws)
+        return slots.unit_kernels(update_of(model), unit, window, signs, None, laws)
 
     by_link, by_node, done = [], [], 0
     for group in _classes(model):

@@ -4,15 +4,23 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsparse._base import checks, limits
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale, field_schedule, is_valid
-from jaxsparse.theory.memory import layout as layouts
+from jaxsparse.model.model import (
+    coupling_scale,
+    field_schedule,
+    is_valid,
+    lone_degree,
+    stays_unmagnetized,
+)
+from jaxsparse.model.update import update_of
+from jaxsparse.theory.memory import buckets as layouts
 from jaxsparse.theory.memory import slots, windows
-from jaxsparse.theory.memory.layout import Bucket, Layout
+from jaxsparse.theory.memory.buckets import Bucket, Layout
 from jaxsparse.theory.memory.windows import State, Window
 from jaxsparse.theory.star import bases, kernel, quadrature
 
@@ -27,18 +35,33 @@ def _bucket_kernels(
         node, couplings, lattice, laws = arguments
         own = window if window.theta.ndim == 1 else window._replace(theta=window.theta[:, node])
         if bucket.kind == "unit":
-            return slots.unit_kernels(model.beta, unit * scale, own, couplings, lattice, laws)
+            return slots.unit_kernels(update_of(model), unit * scale, own, couplings, lattice, laws)
         basis: bases.Basis
         if bucket.kind == "enumerated":
             basis = bases.enumeration(couplings * scale)
         else:
-            nodes, digits = bucket.points // 2, layouts.digits()
-            basis = quadrature.quadrature(model.beta, couplings * scale, reach, nodes, digits)
-        return slots.real_kernels(model.beta, basis, own, laws)
+            nodes, log_precision = bucket.points // 2, layouts.log_precision()
+            basis = quadrature.quadrature(
+                model.beta, couplings * scale, reach, nodes, log_precision
+            )
+        return slots.real_kernels(update_of(model), jnp.count_nonzero(couplings), basis, own, laws)
 
     points = bucket.origins.shape[1] * (2 * bucket.points) ** depth
     arguments = bucket.nodes, bucket.couplings, bucket.lattice, inputs
     return kernel.over_rows(one_node, arguments, points)
+
+
+def refusal(model: Model, graph: Graph) -> str | None:
+    """Why the closure does not cover this graph, if it does not."""
+    own = graph.self_couplings
+    if own is not None and (checks.is_traced(own) or np.asarray(own).any()):
+        return "Memory follows every other spin of a node, which self-couplings would tie together"
+    if not update_of(model).is_tanh and not layouts.has_lattices(graph):
+        return (
+            f"Memory sums {type(model.rule).__name__} only for couplings of one size, or for up to "
+            f"{layouts.FEWEST_ENUMERATED} inputs; its quadrature for other nodes is that of tanh"
+        )
+    return None
 
 
 def step(model: Model, layout: Layout, state: State, window: Window) -> State:
@@ -48,7 +71,7 @@ def step(model: Model, layout: Layout, state: State, window: Window) -> State:
     offered = jnp.concatenate([windows.answers(state.links), one_way], axis=2).transpose(2, 0, 1)
 
     theta = jnp.broadcast_to(window.theta[-1], (size,))[layout.isolated]
-    lone = windows.lone_spin_law(model.beta, theta)
+    lone = windows.lone_spin_law(update_of(model), theta, lone_degree(model))
     by_node, by_slot = [jnp.broadcast_to(lone, (paths, *lone.shape))], []
     for bucket in layout.buckets:
         inputs = offered[bucket.origins].swapaxes(1, 2)
@@ -97,7 +120,7 @@ def _series(model: Model, layout: Layout, depth: int, steps: int) -> Array:
         windows.initial_state(depth, m0, m0[layout.sources]),
         field_schedule(model, steps),
         steps,
-        symmetric=jnp.all(m0 == 0) & jnp.all(model.theta == 0),
+        symmetric=stays_unmagnetized(model),
     )
     valid = is_valid(model)
     for bucket in layout.buckets:
@@ -105,6 +128,6 @@ def _series(model: Model, layout: Layout, depth: int, steps: int) -> Array:
         if bucket.kind == "quadrature":
             reach = layouts.reach(model, bucket.couplings)
             valid &= quadrature.enough(
-                quadrature.nodes_needed(reach, layouts.digits()), bucket.points // 2
+                quadrature.nodes_needed(reach, layouts.log_precision()), bucket.points // 2
             )
-    return checks.poison(values, valid)
+    return checks.nan_unless(values, valid)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsparse.model.update import Update
 from jaxsparse.theory.memory import windows
 from jaxsparse.theory.memory.windows import Window
 from jaxsparse.theory.star import bases, groups, kernel, kronecker
@@ -26,7 +27,7 @@ def _all_but_one(x: Array) -> Array:
 
 
 def unit_kernels(
-    beta: Array,
+    update: Update,
     unit: Array,
     window: Window,
     couplings: Array,
@@ -36,8 +37,11 @@ def unit_kernels(
     """One node's kernels for couplings ±unit. With the signs in the paths, slots share weights."""
     basis = bases.fixed_lattice(unit, len(couplings) - 1)
     if lattice is not None:
-        basis = dataclasses.replace(lattice, fields=lattice.fields * unit)
-    weights = window.weights(basis, kernel.glauber_weights(basis, beta, window.theta, unit[None]))
+        basis = dataclasses.replace(lattice, couplings=unit[None])
+    degree = jnp.count_nonzero(couplings)
+    weights = window.weights(
+        basis, kernel.rule_weights(basis, update, window.theta, unit[None], degree)
+    )
     tables = kernel.weight_tables(basis, weights, free=1)
     factors, negative = groups.path_factors(basis, len(weights)), couplings[:, None] < 0
 
@@ -53,13 +57,16 @@ def unit_kernels(
 
 
 def real_kernels(
-    beta: Array, basis: bases.Basis, window: Window, inputs: Array
+    update: Update, degree: Array, basis: bases.Basis, window: Window, inputs: Array
 ) -> Float[Array, "a slot b newest"]:
     """One node's kernels for any couplings, in a basis that has one bond for each slot."""
-    law, depth = basis.spin_law(beta, window.theta).swapaxes(0, 1), len(window.theta)
+    law, depth = (
+        basis.spin_law(bases.Node(update, window.theta, degree)).swapaxes(0, 1),
+        len(window.theta),
+    )
     coins = jnp.broadcast_to(basis.one() / 2, law.shape)
     law = jnp.where(window.driven[:, None, None], law, coins)
-    weights = law[:, None, :, None, :] * basis.factors()[None, :, None, :, :]
+    weights = law[:, None, None, :, None, :] * basis.factors()[None, :, None, None, :, :]
     tables, factors = kernel.weight_tables(basis, weights, 1), groups.path_factors(basis, depth)
 
     def one_row(row: Array, laws: Array) -> Array:

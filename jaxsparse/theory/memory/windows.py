@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks
-from jaxsparse.model import glauber
+from jaxsparse.model.update import Update
 from jaxsparse.theory.star import bases, kernel
 
 
@@ -36,7 +36,7 @@ class Window(NamedTuple):
     def weights(self, basis: bases.Basis, driven: kernel.Weights) -> kernel.Weights:
         """Put fair coins in place of the spins that no input has acted on."""
         coins = kernel.unforced_weights(basis, jnp.full((len(driven), 2), 0.5), driven.shape[1])
-        return jnp.where(self.driven[:, None, None, None, None], driven, coins)
+        return jnp.where(self.driven[:, None, None, None, None, None], driven, coins)
 
 
 def initial_state(depth: int, node_m0: Array, link_m0: Array) -> State:
@@ -45,7 +45,7 @@ def initial_state(depth: int, node_m0: Array, link_m0: Array) -> State:
 
     def law(m0: Array) -> Array:
         # The floor keeps conditional laws, and so derivatives, right at m0 = ±1.
-        newest = jnp.stack([1 - m0, 1 + m0]) + checks.epsilon() ** 2
+        newest = jnp.stack([1 - m0, 1 + m0]) + checks.rounding_unit() ** 2
         return jnp.tile(newest, (paths // 2, *[1] * m0.ndim)) / paths
 
     links = jnp.broadcast_to(law(link_m0) / paths, (paths, paths, *link_m0.shape))
@@ -101,11 +101,13 @@ def mean_answers(
 def next_spin_law(kernel_values: Float[Array, "a newest ..."]) -> Float[Array, "a newest ..."]:
     """Normalise the star kernel over its newest spin, which discards its view of the past."""
     values = kernel_values + jax.lax.stop_gradient(jnp.maximum(kernel_values, 0) - kernel_values)
-    return share(values, values[:, :1] + values[:, 1:], smallest=4 * checks.epsilon())
+    return share(values, values[:, :1] + values[:, 1:], smallest=4 * checks.rounding_unit())
 
 
-def lone_spin_law(beta: Array, theta: Float[Array, " node"]) -> Float[Array, "2 node"]:
-    return glauber.spin_probability(bases.SPINS[:, None], beta, theta[None, :], 0.0)
+def lone_spin_law(
+    update: Update, theta: Float[Array, " node"], degree: ArrayLike
+) -> Float[Array, "2 node"]:
+    return update.probability(bases.SPINS[:, None], 0, theta[None, :], 0, degree)
 
 
 def extend(table: Float[Array, "a ..."], law: Float[Array, "a newest ..."]) -> Array:

@@ -7,19 +7,42 @@ mean over independent inputs needs only the mean of each factor. Spins are index
 
 import abc
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from jaxsparse.model import glauber
+from jaxsparse.model.update import Update
 
 # Integers, because JAX caches a float constant in the precision of its first use.
 SPINS = np.array([-1, 1], np.int8)
 MOST_REAL_INPUTS = 3
 """Up to this many ±J inputs, real points are accurate, and each degree is cheapest on its own."""
+
+
+def spins() -> Float[Array, "2"]:
+    """`SPINS` in the working dtype."""
+    return jnp.asarray(SPINS, float)
+
+
+def as_complex(x: ArrayLike) -> Array:
+    return jnp.asarray(x, complex)
+
+
+class Node(NamedTuple):
+    """All that a spin's update depends on, besides the inputs that a basis sums.
+
+    The arrays are broadcast together. `held` is the term of one more input, if there is one, and
+    `degree` counts it.
+    """
+
+    update: Update
+    theta: ArrayLike
+    degree: ArrayLike
+    spin: ArrayLike = 0
+    held: ArrayLike | None = None
 
 
 class Basis(eqx.Module):
@@ -34,12 +57,12 @@ class Basis(eqx.Module):
         """The coefficients of the constant 1."""
 
     @abc.abstractmethod
-    def mean_spin(self, beta: Array, theta: Array) -> Inexact[Array, "*theta point"]:
-        """The coefficients of tanh(beta (theta + inputs))."""
+    def mean_spin(self, node: Node) -> Inexact[Array, "*node point"]:
+        """The coefficients of the next spin's mean."""
 
-    def spin_law(self, beta: Array, theta: Array) -> Inexact[Array, "2 *theta point"]:
+    def spin_law(self, node: Node) -> Inexact[Array, "2 *node point"]:
         """The coefficients of the probabilities of -1 and of +1."""
-        mean = self.mean_spin(beta, theta)
+        mean = self.mean_spin(node)
         one = jnp.broadcast_to(self.one(), mean.shape)
         return jnp.stack([one - mean, one + mean]) / 2
 
@@ -50,7 +73,7 @@ class Waves(Basis):
     angles: eqx.AbstractVar[Float[Array, "bond point"]]
 
     def factors(self) -> Inexact[Array, "bond 2 point"]:
-        up = jnp.exp(1j * self.angles)
+        up = jnp.exp(1j * as_complex(self.angles))
         return jnp.stack([up.conj(), up], axis=1)
 
 
@@ -63,48 +86,66 @@ def upper_half(x: Array, *, doubled: bool = False) -> Array:
     half = x[..., size // 2 :]
     if not doubled:
         return half
-    return half * _along_last(np.where(np.arange(half.shape[-1]) < size % 2, 1, 2), half)
+    return half * along_last(np.where(np.arange(half.shape[-1]) < size % 2, 1, 2), half)
 
 
-def _along_last(vector: ArrayLike, like: Array) -> Array:
-    return jnp.expand_dims(jnp.asarray(vector), range(like.ndim - 1))
+def along_last(vector: ArrayLike, like: Array) -> Array:
+    """`vector` with the rank and dtype of `like`, along its last axis."""
+    return jnp.expand_dims(jnp.asarray(vector, like.dtype), range(like.ndim - 1))
 
 
 class Lattice(Basis):
-    """A basis for a sum that takes finitely many values, `fields`. Exact at every beta."""
+    """A basis for a sum that takes finitely many values. Exact at every beta, and for any rule.
 
-    fields: eqx.AbstractVar[Float[Array, " point"]]
+    At each point, `counts` is how many more inputs of each coupling are up than down.
+    """
+
+    counts: Float[Array, "point bond"]
+    couplings: Float[Array, " bond"]
 
     @abc.abstractmethod
     def expand(self, values: Float[Array, "... point"]) -> Inexact[Array, "... point"]:
-        """From a function's values at `fields` to its coefficients."""
+        """From a function's values at the points to its coefficients."""
 
     def one(self) -> Inexact[Array, " point"]:
-        return self.expand(jnp.ones_like(self.fields))
+        return self.expand(jnp.ones_like(self.counts[:, 0]))
 
-    def mean_spin(self, beta: Array, theta: Array) -> Inexact[Array, "*theta point"]:
-        theta = theta[..., None]
-        return self.expand(glauber.mean_spin(beta, theta, _along_last(self.fields, theta)))
+    def arguments(self, node: Node) -> tuple[Array, Array, Array, Array, Array]:
+        """The arguments of `Update.mean` at each point, along a last axis."""
+        holds = node.held is not None
+        given = node.spin, node.theta, node.degree, node.held if holds else 0
+        arrays = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in given))
+        spin, theta, degree, held = (x[..., None] for x in arrays)
+        terms = self.counts * self.couplings[None, :]
+        inputs, magnitude = (along_last(x.sum(axis=1), held) for x in (terms, abs(terms)))
+        if not node.update.rule._trusted:
+            # A user's rule need not be defined for sums that a node of this degree cannot have.
+            needed = along_last(jnp.where(terms == 0, 0, abs(self.counts)).sum(axis=1), held)
+            beyond = needed > degree - holds
+            usable = jnp.maximum(degree - holds, 0) * self.couplings[0]
+            inputs, magnitude = jnp.where(beyond, usable, inputs), jnp.where(beyond, 0, magnitude)
+        return spin, theta, inputs + held, degree, magnitude + abs(held)
 
-    def spin_law(self, beta: Array, theta: Array) -> Inexact[Array, "2 *theta point"]:
-        theta = theta[None, ..., None]
-        spins = SPINS.reshape(2, *[1] * (theta.ndim - 1))
-        fields = _along_last(self.fields, theta)
-        return self.expand(glauber.spin_probability(spins, beta, theta, fields))
+    def mean_spin(self, node: Node) -> Inexact[Array, "*node point"]:
+        return self.expand(node.update.mean(*self.arguments(node)))
+
+    def spin_law(self, node: Node) -> Inexact[Array, "2 *node point"]:
+        arguments = self.arguments(node)
+        next_spins = SPINS.reshape(2, *[1] * arguments[0].ndim)
+        return self.expand(node.update.probability(next_spins, *arguments))
 
 
 class FourierLattice(Lattice, Waves):
     """Roots of unity: stable for any number of inputs."""
 
     angles: Float[Array, "bond point"]
-    fields: Float[Array, " point"]
     shift: Inexact[Array, " point"]
 
-    def expand(self, values: Float[Array, "... point"]) -> Inexact[Array, "... point"]:
-        size = values.shape[-1]
+    def expand(self, values: Inexact[Array, "... point"]) -> Inexact[Array, "... point"]:
+        size, values = values.shape[-1], as_complex(values)
         centring = _turn(np.arange(size) * (size - 1), 2 * size)
-        spectrum = jnp.fft.fft(values * _along_last(centring, values))
-        return spectrum * _along_last(self.shift, values) / size
+        spectrum = jnp.fft.fft(values * along_last(centring, values))
+        return spectrum * along_last(self.shift, values) / size
 
 
 def _turn(numerator: np.ndarray, denominator: int) -> np.ndarray:
@@ -122,8 +163,9 @@ def unit_lattice(coupling: ArrayLike, size: int, inputs: Any) -> FourierLattice:
     lowest = -(size - 1) + (size - 1 - inputs) % 2
     angles = np.broadcast_to(np.pi * doubled_index / (2 * size), (*inputs.shape, size))
     return FourierLattice(
+        jnp.asarray(lowest + 2.0 * np.arange(size))[..., None],
+        jnp.full(inputs.shape, coupling, float),
         jnp.asarray(angles),
-        jnp.asarray(lowest + 2.0 * np.arange(size)) * coupling,
         jnp.asarray(_turn(-doubled_index * lowest, 4 * size)),
     )
 
@@ -141,10 +183,9 @@ def coded_lattice(couplings: Float[Array, " bond"], inputs: int) -> FourierLatti
     places = base ** np.arange(len(couplings))
     counts = np.arange(size)[:, None] // places % base - inputs
     index = np.arange(size) - size // 2
-    angles = np.angle(_turn(places[:, None] * index, size))
-    fields = jnp.sum(counts * couplings[None, :], axis=1)
+    angles, shift = np.angle(_turn(places[:, None] * index, size)), _turn(index * (size // 2), size)
     return FourierLattice(
-        jnp.asarray(angles), fields, jnp.asarray(_turn(index * (size // 2), size))
+        jnp.asarray(counts, float), couplings, jnp.asarray(angles), jnp.asarray(shift)
     )
 
 
@@ -155,10 +196,8 @@ class RealLattice(Lattice):
     number of inputs.
     """
 
-    fields: Float[Array, " point"]
-
     def _points(self) -> np.ndarray:
-        size = self.fields.shape[-1]
+        size = self.counts.shape[-2]
         angles = np.pi / 4 + np.pi * np.arange(size) / size
         return np.stack([np.cos(angles), np.sin(angles)])
 
@@ -169,13 +208,11 @@ class RealLattice(Lattice):
         down, up = self._points()
         ups = np.arange(len(up))
         monomials = up[:, None] ** ups * down[:, None] ** ups[::-1]
-        return jnp.matmul(values, np.linalg.inv(monomials), precision="highest")
+        return jnp.matmul(values, jnp.asarray(np.linalg.inv(monomials)), precision="highest")
 
 
 class Counts(Lattice):
     """No transform at all: the points are the values of the sum. Nothing can cancel."""
-
-    fields: Float[Array, " point"]
 
     def factors(self) -> Inexact[Array, "bond 2 point"]:
         raise TypeError("counts are convolved, not multiplied")
@@ -184,15 +221,15 @@ class Counts(Lattice):
         return values
 
 
-def unit_fields(coupling: ArrayLike, inputs: int) -> Float[Array, " point"]:
-    """The values that a sum of `inputs` terms ±coupling can take, ascending."""
-    return jnp.arange(-inputs, inputs + 1, 2, dtype=float) * coupling
+def unit_sums(coupling: ArrayLike, inputs: int) -> tuple[Array, Array]:
+    """A lattice's `counts` and `couplings` for exactly `inputs` terms ±coupling, ascending."""
+    return jnp.arange(-inputs, inputs + 1, 2, dtype=float)[:, None], jnp.full(1, coupling, float)
 
 
 def fixed_lattice(coupling: ArrayLike, inputs: int) -> Lattice:
     """The fastest stable basis for exactly `inputs` terms ±coupling."""
     if inputs <= MOST_REAL_INPUTS:
-        return RealLattice(unit_fields(coupling, inputs))
+        return RealLattice(*unit_sums(coupling, inputs))
     return unit_lattice(coupling, inputs + 1, inputs)
 
 
@@ -200,12 +237,12 @@ class Enumeration(Counts):
     """One point for each state of a few inputs, each of which has a bond of its own."""
 
     def factors(self) -> Inexact[Array, "bond 2 point"]:
-        states = path_spins(self.fields.shape[-1].bit_length() - 1)
+        states = path_spins(self.couplings.shape[-1])
         return jnp.asarray(states.T[:, None, :] == SPINS[:, None], dtype=float)
 
 
 def enumeration(couplings: Float[Array, " bond"]) -> Enumeration:
-    return Enumeration(jnp.sum(path_spins(len(couplings)) * couplings[None, :], axis=1))
+    return Enumeration(jnp.asarray(path_spins(len(couplings)), float), couplings)
 
 
 def path_spins(length: int) -> np.ndarray:
@@ -214,7 +251,7 @@ def path_spins(length: int) -> np.ndarray:
     return (2 * bits - 1).astype(np.int8)
 
 
-def ladder(needed: float, smallest: int) -> int:
+def rounded_size(needed: float, smallest: int) -> int:
     """The first of smallest * (1, 1.5, 2, 3, 4, ...) to reach `needed`; few sizes, few compiles."""
     if needed <= smallest:
         return smallest

@@ -14,6 +14,16 @@ def generating(shares: Float[Array, " k"], inputs: range, z: Array) -> Array:
     return power(z, inputs.start) * polynomial(coefficients, power(z, inputs.step))
 
 
+def terms(shares: Float[Array, " k"], inputs: range, z: Array, separate: bool) -> Array:
+    """The terms of `generating` along a new first axis if `separate`, and otherwise their sum."""
+    if not separate or len(inputs) == 1:
+        return generating(shares, inputs, z)[None]
+    leap = power(z, inputs.step)
+    coefficients = shares[inputs.start : inputs.stop : inputs.step].astype(z.dtype)
+    first = power(z, inputs.start)
+    return jax.lax.scan(lambda last, share: (last * leap, share * last), first, coefficients)[1]
+
+
 def path_factors(basis: bases.Basis, axes: int) -> list[Inexact[Array, "bond _path _point"]]:
     """The factors for `kronecker.spread`. A real result needs only half of the first axis."""
     factors = [basis.factors()] * axes

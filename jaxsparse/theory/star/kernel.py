@@ -10,38 +10,50 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from jaxsparse.model.update import Update
 from jaxsparse.theory.star import bases, kronecker
 
 _BATCH_POINTS = 2**16
 
-Weights = Inexact[Array, "time bond 2 2 point"]
-"""The coefficients of w(a | b + inputs), indexed by [time, bond, a, b, point]."""
+Weights = Inexact[Array, "time bond own 2 2 point"]
+"""The coefficients of w(a | b + inputs), indexed by [time, bond, own, a, b, point].
+
+`own` is the centre's previous spin. That axis has length one for a rule that ignores it.
+"""
 
 
-def glauber_weights(
-    basis: bases.Basis, beta: Array, theta: Float[Array, " time"], couplings: Float[Array, " bond"]
+def rule_weights(
+    basis: bases.Basis,
+    update: Update,
+    theta: Float[Array, " time"],
+    couplings: Float[Array, " bond"] | None,
+    degree: ArrayLike,
 ) -> Weights:
-    """The update rule at each time, with one input of each coupling held at -1 and at +1."""
-    fields = theta[:, None, None] + couplings[None, :, None] * bases.SPINS[None, None, :]
-    return jnp.moveaxis(basis.spin_law(beta, fields), 0, 2)
+    """The update rule at each time, with one input of each coupling, if any, held at -1 and +1."""
+    own = bases.SPINS[: 1 + update.uses_own_spin, None]
+    held = None if couplings is None else jnp.outer(couplings, bases.spins())[:, None, :]
+    law = basis.spin_law(bases.Node(update, theta[:, None, None, None], degree, own, held))
+    return jnp.moveaxis(jnp.broadcast_to(law, (*law.shape[:-2], 2, law.shape[-1])), 0, 3)
 
 
 def unforced_weights(basis: bases.Basis, laws: Float[Array, "time 2"], bonds: int) -> Weights:
     """Weights for spins that ignore their inputs: those at t = 0, and fictitious earlier ones."""
-    weights = laws[:, None, :, None, None] * basis.one()[None, None, None, None, :]
-    return jnp.broadcast_to(weights, (len(laws), bonds, 2, 2, weights.shape[-1]))
+    one = basis.one()
+    weights = laws.astype(one.dtype)[:, None, None, :, None, None] * one.reshape(1, 1, 1, 1, 1, -1)
+    return jnp.broadcast_to(weights, (len(laws), bonds, 1, 2, 2, one.size))
 
 
 def weight_tables(basis: bases.Basis, weights: Weights, free: int) -> list[Array]:
-    """Merge the weights into blocks indexed by [bond, a, b, point], ready for `weigh`.
+    """Merge the weights into blocks indexed by [bond, row, b, point], ready for `weigh`.
 
-    The last `free` spins of a are not looked up: both values are computed, along with b.
+    A time's digit of the row is (own, a). The last `free` spins of a are not looked up: both values
+    are computed, along with b.
     """
-    axes, bonds, _, _, points = weights.shape
-    factors = list(weights[: axes - free])
-    factors += [w.swapaxes(1, 2).reshape(bonds, 1, 4, points) for w in weights[axes - free :]]
+    axes, bonds, own, _, _, points = weights.shape
+    factors = [w.reshape(bonds, 2 * own, 2, points) for w in weights[: axes - free]]
+    factors += [w.swapaxes(2, 3).reshape(bonds, own, 4, points) for w in weights[axes - free :]]
     if isinstance(basis, bases.Waves):
         factors[0] = bases.upper_half(factors[0], doubled=True)
     blocks = kronecker.blocks(axes, points)
@@ -53,7 +65,7 @@ def weigh(
 ) -> Float[Array, "bond b newest"]:
     """R(a | b), from the transformed law of the other inputs' sum.
 
-    The low bits of `row` are the spins of a that come before the `free` newest.
+    The low digits of `row` are those of the times before the `free` newest: see `weight_tables`.
     """
     factors = []
     for table in reversed(tables):

@@ -40,7 +40,7 @@ def _product(left: Array, right: Array, axes: tuple[int, int]) -> Array:
 
     XLA transposes large arrays around an `einsum` or a batch of one, which doubles the time.
     """
-    dtype = jnp.result_type(left, right)
+    dtype = left.dtype if jnp.iscomplexobj(left) else right.dtype
     left, right = left.astype(dtype), right.astype(dtype)
 
     def one(x: Array, y: Array) -> Array:

@@ -15,7 +15,7 @@ def power(z: Array, exponent: int | Int[Array, ""], largest: int = 0) -> Array:
         return jax.lax.integer_pow(z, exponent)
     result = jnp.ones_like(z)
     for bit in range(largest.bit_length()):
-        result = jnp.where((exponent >> bit) & 1, result * z, result)
+        result = jnp.where((exponent >> bit) & 1 == 1, result * z, result)
         z = z * z
     return result
 
@@ -24,6 +24,7 @@ def polynomial(coefficients: Float[Array, " term"], z: Inexact[Array, "*points"]
     """sum_i coefficients[i] z^i."""
     terms = coefficients.size
     if terms <= _LONGEST_HORNER:
+        coefficients = coefficients.astype(z.dtype)
         total = jnp.full_like(z, coefficients[-1])
         for index in reversed(range(terms - 1)):
             total = total * z + coefficients[index]
@@ -35,7 +36,9 @@ def polynomial(coefficients: Float[Array, " term"], z: Inexact[Array, "*points"]
     leap, powers = jax.lax.scan(
         lambda last, _: (last * z.ravel(), last), jnp.ones(z.size, z.dtype), length=width
     )
-    real, imaginary = (jnp.matmul(blocks, part, precision="highest") for part in _parts(powers))
+    real, imaginary = (
+        jnp.matmul(blocks, part, precision="highest") for part in (powers.real, powers.imag)
+    )
     total, _ = jax.lax.scan(
         lambda total, block: (total * leap + jax.lax.complex(*block), None),
         jnp.zeros_like(leap),
@@ -43,10 +46,6 @@ def polynomial(coefficients: Float[Array, " term"], z: Inexact[Array, "*points"]
         reverse=True,
     )
     return total.reshape(z.shape)
-
-
-def _parts(z: Array) -> tuple[Array, Array]:
-    return z.real, z.imag
 
 
 def polynomial_work(terms: int) -> float:

@@ -4,13 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import scipy.special
 from jaxtyping import Array
 
 from jaxsparse._base import checks
-from jaxsparse.model import Discrete, Gaussian, Model, PlusMinus
-from jaxsparse.model.degrees import POISSON_TAIL
-from jaxsparse.model.model import coupling_scale, parameter
+from jaxsparse.model.degrees import Poisson
+from jaxsparse.model.model import Model, coupling_scale, locate, parameter
 
 Bracket = tuple[Array, Array] | None
 
@@ -39,14 +37,20 @@ def scalar_domain(model: Model, name: str) -> checks.Domain:
     return domain
 
 
-def checked_bracket(model: Model, name: str, bracket: Any) -> Bracket:
-    """Check the searched parameter, and the user's interval for it if there is one."""
+def checked_bracket(model: Model, name: str, bracket: Any, *, in_field: bool = False) -> Bracket:
+    """Check the searched parameter, and the user's interval for it if there is one.
+
+    `in_field` is for a transition that does not start from the paramagnet.
+    """
     domain = scalar_domain(model, name)
-    if name in ("theta", "m0"):
+    if name == "m0" or (name == "theta" and not in_field):
         raise ValueError(
             f"there is no critical value of {name!r}: the paramagnet exists only at theta=0, "
             "whatever m0 is. For the field at which a branch ends, use spinodal"
         )
+    if bracket is None and _owner(model, name) == "rule":
+        # Its domain may have been found by trial, which compiled code cannot repeat.
+        bracket = max(domain.low, -_FARTHEST), min(domain.high, _FARTHEST)
     if bracket is None:
         return None
     try:
@@ -61,6 +65,13 @@ def checked_bracket(model: Model, name: str, bracket: Any) -> Bracket:
     return low, high
 
 
+def with_fixed_table(model: Model) -> Model:
+    """The model with any Poisson table fixed at its size, to which a search then keeps."""
+    if isinstance(model.degrees, Poisson):
+        return model.replace(degrees=model.degrees._replace(k_max=model.degrees.k_max))
+    return model
+
+
 def is_valid_bracket(model: Model, name: str, bracket: Bracket) -> Any:
     """The traced form of `checked_bracket`, which also holds c to its Poisson table."""
     if bracket is None:
@@ -69,9 +80,14 @@ def is_valid_bracket(model: Model, name: str, bracket: Bracket) -> Any:
     return domain.contains(bracket[0]) & domain.contains(bracket[1]) & (bracket[0] < bracket[1])
 
 
+def _owner(model: Model, name: str) -> str:
+    """The part that holds a parameter, or "model"."""
+    return "model" if hasattr(model, name) else locate(model, name)[0]
+
+
 def _domain(model: Model, name: str) -> checks.Domain:
-    if name == "c":
-        return checks.Domain(0, scipy.special.gammaincinv(model.degrees.k_max, POISSON_TAIL))
+    if _owner(model, name) == "degrees" and locate(model, name)[1] == "c":
+        return checks.Domain(0, model.degrees._largest_c())
     return parameter(model, name)[1]
 
 
@@ -82,29 +98,20 @@ def interval(model: Model, name: str, bracket: Bracket) -> Interval:
         return Interval(*bracket, scale)
     if domain.infinite or domain.high < math.inf:
         return Interval(domain.low, domain.high, scale)
-    high = _STEEPEST_POWER if name == "gamma" else _FARTHEST * scale
+    high = _STEEPEST_POWER if _owner(model, name) == "degrees" else _FARTHEST * scale
     return Interval(jnp.maximum(domain.low, -high), high, scale)
 
 
 def _scale(model: Model, name: str) -> Any:
-    if name in ("eta", "epsilon"):
+    if name in ("eta", "epsilon", "rate"):
         return None
-    if name in ("c", "gamma"):
-        return _DEGREE_SCALE
+    if _owner(model, name) in ("degrees", "rule"):
+        return _DEGREE_SCALE if _owner(model, name) == "degrees" else 1.0
     inputs = model.degrees.mean_degree * coupling_scale(model)
     if name == "beta":
-        scale = 1 / (inputs * _typical_bond(model))
-    elif name == "theta":
-        scale = 1 / model.beta + inputs * _typical_bond(model)
+        scale = 1 / (inputs * model.bonds._typical())
+    elif name in ("theta", "self_coupling"):
+        scale = 1 / model.beta + inputs * model.bonds._typical()
     else:
-        scale = 1 / (inputs * model.beta) + _typical_bond(model.replace(**{name: 0.0}))
+        scale = 1 / (inputs * model.beta) + model.replace(**{name: 0.0}).bonds._typical()
     return jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
-
-
-def _typical_bond(model: Model) -> Array:
-    bonds = model.bonds
-    if isinstance(bonds, Gaussian):
-        return abs(bonds.mean) + bonds.std
-    assert isinstance(bonds, PlusMinus | Discrete)
-    values, probabilities = bonds._atoms()
-    return jnp.sum(probabilities * abs(values))

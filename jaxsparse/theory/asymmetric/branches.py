@@ -5,18 +5,16 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsparse._base import checks, roots
-from jaxsparse._base.records import Status
-from jaxsparse.model import Model
-from jaxsparse.model.model import is_valid
-from jaxsparse.theory import maps, one_step, outcomes
+from jaxsparse._base.records import Record, Status
+from jaxsparse.model import Model, brackets
+from jaxsparse.model.model import is_valid, stays_unmagnetized
+from jaxsparse.theory import outcomes
+from jaxsparse.theory.asymmetric import maps, stationary
 from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.plan import Plan
-from jaxsparse.theory.stationary import asymmetric
-from jaxsparse.transitions import brackets
-from jaxsparse.transitions.results import Spinodal
 
 _SCAN_POINTS = 65
 
@@ -32,6 +30,22 @@ _MESSAGES = {
 }
 
 
+class Spinodal(Record):
+    """The end of a branch of stationary states.
+
+    Attributes:
+        value: the field theta at which the branch ends, or NaN if it has no end.
+        magnetization: the branch's last magnetization.
+        found: whether there is an end.
+        status: how the search ended.
+    """
+
+    value: Float[Array, ""]
+    magnetization: Float[Array, ""]
+    found: Bool[Array, ""]
+    status: Status
+
+
 def _derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
@@ -41,46 +55,50 @@ def cubic_coefficient(model: Model) -> Float[Array, ""]:
 
     At a critical point, the transition is continuous if this has the opposite sign to F'(0), and
     the magnetization then grows as m^2 = (1 - |F'(0)|) / (coefficient * sign F'(0)).
+    Returns a scalar.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=1.0), beta=np.inf)
     >>> print(f"{js.cubic_coefficient(model):.3f}")
     -0.500
     """
-    model = maps.checked_asymmetric(model, "cubic_coefficient")
-    return _cubic_coefficient(model, one_step.single_plan(model))
+    model = maps.checked_model(model, "cubic_coefficient")
+    return _cubic_coefficient(model, maps.plan_F(model))
 
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _cubic_coefficient(model: Model, plan: Plan) -> Array:
-    next_mean = one_step.single_map(model, plan)
-    third = _derivative(_derivative(_derivative(lambda m: next_mean(m, model.theta))))
-    return checks.poison(third(jnp.zeros(())) / 6, is_valid(model) & plans.resolved(model, plan))
+    F = maps.build_F(model, plan)
+    third = _derivative(_derivative(_derivative(lambda m: F(m, model.theta))))
+    return checks.nan_unless(
+        third(jnp.zeros(())) / 6, is_valid(model) & plans.resolved(model, plan)
+    )
 
 
 def spinodal(model: Model, *, max_steps: int = outcomes.MAX_STEPS) -> Spinodal:
     """The field at which a branch of stationary states ends, at epsilon = 0.
 
     Take the state reached from `m0` (from m0 = 1 if there is neither an m0 nor a field), and turn
-    the field against its magnetization. The branch ends where m = F(m) and F'(m) = 1.
+    the field against its magnetization. The branch ends where m = F(m) and F'(m) = 1. Returns a
+    `Spinodal`.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=1.0), beta=3.0, m0=1.0)
     >>> end = js.spinodal(model)
     >>> print(f"{end.value:.4f} {end.magnetization:.4f}")
     -0.1768 0.8338
     """
-    model = maps.checked_asymmetric(model, "spinodal")
-    return _spinodal(model, one_step.single_plan(model), outcomes.checked_steps(max_steps))
+    model = maps.checked_model(model, "spinodal")
+    return _spinodal(model, maps.plan_F(model), outcomes.checked_steps(max_steps))
 
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _spinodal(model: Model, plan: Plan, max_steps: int) -> Spinodal:
     fixed = jax.lax.stop_gradient(model)
-    undecided = (fixed.m0 == 0) & (fixed.theta == 0)
-    state = asymmetric.settle(fixed.replace(m0=jnp.where(undecided, 1, fixed.m0)), plan, max_steps)
+    undecided = stays_unmagnetized(fixed)
+    state = stationary.settle(fixed.replace(m0=jnp.where(undecided, 1, fixed.m0)), plan, max_steps)
 
     def residual(point: tuple[Array, Array], model: Model) -> tuple[Array, Array]:
-        (theta, m), next_mean = point, one_step.single_map(model.replace(theta=point[0]), plan)
-        image, slope = jax.jvp(lambda m: next_mean(m, theta), (m,), (jnp.ones_like(m),))
+        (theta, m), F = point, maps.build_F(model.replace(theta=point[0]), plan)
+        image, slope = jax.jvp(lambda m: F(m, theta), (m,), (jnp.ones_like(m),))
         return image - m, slope - 1
 
     # The branch folds back as a function of the field, but the field is a function of m.
@@ -97,12 +115,12 @@ def _spinodal(model: Model, plan: Plan, max_steps: int) -> Spinodal:
         field = holding_field(m)
         return jnp.where(field.found, residual((field.x, m), fixed)[1], jnp.nan)
 
-    saturated = 1 - checks.epsilon() ** 0.5
+    saturated = 1 - checks.rounding_unit() ** 0.5
     start = jnp.clip(state.x, -saturated, saturated)
     root = roots.find_root(excess, start, 0.0, points=_SCAN_POINTS)
     resolved = plans.resolved(fixed, plan) & ~root.unresolved & ~root.jump
     # Past a stretch that could not be evaluated, a fold need not be this branch's end.
-    resolved &= excess(start) <= 64 * checks.epsilon()
+    resolved &= excess(start) <= 64 * checks.rounding_unit()
     found = is_valid(model) & state.converged & resolved & root.found
     status = Status.first(
         _MESSAGES,
@@ -112,5 +130,5 @@ def _spinodal(model: Model, plan: Plan, max_steps: int) -> Spinodal:
         no_transition=~found,
     )
     point = holding_field(root.x).x, root.x
-    point = roots.implicit(residual, point, roots.isolate(model, found))
-    return Spinodal(*roots.report(point, found, model), found, status)
+    point = roots.implicit(residual, point, roots.detach_unless(model, found))
+    return Spinodal(*roots.nan_unless_found(point, found, model), found, status)

@@ -16,8 +16,9 @@ from jaxsparse.model.model import coupling_scale
 from jaxsparse.theory.memory import room as rooms
 from jaxsparse.theory.star import bases, quadrature
 
-DIGITS = 24.0
+LOG_PRECISION = 24.0
 _MOST_ENUMERATED = {1: 8, 2: 6}
+FEWEST_ENUMERATED = 5
 _BLIND_BETA = 10.0
 """Where beta is hidden, a quadrature allows for this beta times a typical node's total input."""
 
@@ -65,14 +66,22 @@ def _is_unit(graph: Graph) -> bool:
     return sizes.size == 1 and bool(sizes[0] > 0)
 
 
+def has_lattices(graph: Graph) -> bool:
+    """Whether no node needs a quadrature, at any depth."""
+    return (
+        _is_unit(graph)
+        or np.bincount(np.asarray(graph.targets)).max(initial=0) <= FEWEST_ENUMERATED
+    )
+
+
 def reach(model: Model, couplings: Float[Array, "node slot"]) -> Float[Array, ""]:
     """The largest |beta h| of any of these nodes."""
     inputs = jnp.max(jnp.sum(abs(couplings), axis=1)) * coupling_scale(model)
     return model.beta * (jnp.max(abs(model.theta), initial=0) + inputs)
 
 
-def digits() -> float:
-    return min(DIGITS, -math.log(checks.epsilon()))
+def log_precision() -> float:
+    return min(LOG_PRECISION, -math.log(checks.rounding_unit()))
 
 
 def _rounded_up(x: float) -> float:
@@ -97,13 +106,15 @@ def _allowed_reach(model: Model, graph: Graph, couplings: Array | np.ndarray) ->
 
 def _quadrature_points(model: Model, graph: Graph, couplings: Array | np.ndarray) -> int:
     with jax.ensure_compile_time_eval():
-        needed = float(quadrature.nodes_needed(_allowed_reach(model, graph, couplings), digits()))
+        needed = float(
+            quadrature.nodes_needed(_allowed_reach(model, graph, couplings), log_precision())
+        )
     if not needed < 2**24:
         raise ValueError(
             f"beta={checks.describe(model.beta)} is too large for Memory on a graph with unequal "
             f"|couplings| and in-degree {couplings.shape[1]}. Use a smaller beta, or simulate"
         )
-    return 2 * bases.ladder(needed, 64) + 1
+    return 2 * bases.rounded_size(needed, 64) + 1
 
 
 def arrange(model: Model, graph: Graph, depth: int) -> Layout:
@@ -113,7 +124,11 @@ def arrange(model: Model, graph: Graph, depth: int) -> Layout:
     degrees = np.bincount(targets, minlength=graph.size)
     by_target, starts = np.argsort(targets, kind="stable"), np.cumsum(degrees) - degrees
     forward = np.flatnonzero(opposite > np.arange(opposite.size))
-    unit, enumerated, k_max = _is_unit(graph), _MOST_ENUMERATED.get(depth, 5), model.degrees.k_max
+    unit, enumerated, k_max = (
+        _is_unit(graph),
+        _MOST_ENUMERATED.get(depth, FEWEST_ENUMERATED),
+        model.degrees.k_max,
+    )
     if not unit and degrees.max(initial=0) <= enumerated:
         k_max = min(k_max, enumerated)  # Spare room must not bring in a quadrature.
     shape = rooms.choose(degrees, forward.size, k_max, depth)

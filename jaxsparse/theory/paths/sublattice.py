@@ -1,7 +1,7 @@
 """The exact solution on sublattice paths.
 
 Under parallel updates a spin at t, t - 2, ... feels only its neighbours at t - 1, t - 3, ..., so
-the P/Q equations close on paths of half the length.
+the P/Q equations close on paths of half the length. That needs an update that ignores its own spin.
 """
 
 import functools
@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from jaxsparse._base import checks, limits
 from jaxsparse.model import Model
 from jaxsparse.model.model import check_schedule, field_schedule, is_valid
-from jaxsparse.theory.recursion import (
-    Rule,
+from jaxsparse.theory.paths.recursion import (
+    Forcing,
     Star,
     Tables,
     initial_law,
@@ -27,9 +27,9 @@ from jaxsparse.theory.star.plan import Plan, resolved
 
 _NEGLIGIBLE_WORK = 2e7
 
-Advance = Callable[[Rule], Tables]
-Observer = Callable[[Star, Advance, Rule, Array, Tables], Array]
-"""Measures a step, given the step as a function of its rule, that rule, its times and result."""
+Advance = Callable[[Forcing], Tables]
+Observer = Callable[[Star, Advance, Forcing, Array, Tables], Array]
+"""Measures a step, given the step as a function, its forcing, its times and its result."""
 
 
 def _cost(plan: Plan, steps: int) -> limits.Cost:
@@ -60,18 +60,18 @@ def _solve(model: Model, plan: Plan, steps: int, observe: Observer) -> Float[Arr
 
     # Fair coins at negative times pad the early paths.
     past = jnp.full((2 * axes + 1, 2), 0.5).at[-1].set(initial_law(model.m0))
-    rules = jax.tree.map(
+    forcings = jax.tree.map(
         lambda *parts: jnp.concatenate(parts),
-        star.unforced_rule(past),
-        star.rule(field_schedule(model, steps)),
+        star.no_forcing(past),
+        star.forcing(field_schedule(model, steps)),
     )
 
     def step(tables: Tables, t: Array | int, length: int, prior: Array | None) -> tuple:
         times = t - 2 * jnp.arange(length)[::-1]
-        rule = jax.tree.map(lambda x: x[times + 2 * axes], rules)
+        forcing = jax.tree.map(lambda x: x[times + 2 * axes], forcings)
         advance = functools.partial(star.step, tables, prior=prior)
-        result = advance(rule)
-        return result, observe(star, advance, rule, times, result)
+        result = advance(forcing)
+        return result, observe(star, advance, forcing, times, result)
 
     def padded_step(tables: Tables, t: Array) -> tuple[Tables, Array]:
         shortened = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], 2, -1).sum(axis=-2), tables)
@@ -84,7 +84,7 @@ def _solve(model: Model, plan: Plan, steps: int, observe: Observer) -> Float[Arr
     for t in range(early + 1, steps + 1):
         tables, value = step(tables, t, (t + 1) // 2, None if t % 2 else past[-1])
         measured.append(value[None])
-    return checks.poison(jnp.concatenate(measured), is_valid(model) & resolved(model, plan))
+    return checks.nan_unless(jnp.concatenate(measured), is_valid(model) & resolved(model, plan))
 
 
 def _newest_mean(tables: Tables) -> Array:
@@ -103,15 +103,17 @@ def magnetization(model: Model, plan: Plan, steps: int) -> Float[Array, " steps"
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "steps"))
-def even_correlation(model: Model, plan: Plan, steps: int) -> Float[Array, "steps steps+1"]:
-    """C(t, t') for t = 1..steps and t' = t, t - 2, ..., with zero elsewhere."""
+def correlation(model: Model, plan: Plan, steps: int) -> Float[Array, "steps+1 steps+1"]:
+    """C(t, t') for t > 0 and t' = t, t - 2, ..., with zero elsewhere."""
 
-    def observe(star: Star, advance: Advance, rule: Rule, times: Array, tables: Tables) -> Array:
+    def observe(
+        star: Star, advance: Advance, forcing: Forcing, times: Array, tables: Tables
+    ) -> Array:
         spins = path_spins(tables.P.size.bit_length() - 1)
-        products = jnp.sum(tables.P[:, None] * (spins * spins[:, -1:]), axis=0)
+        products = jnp.sum(tables.P[:, None] * jnp.asarray(spins * spins[:, -1:], float), axis=0)
         return _by_time(products, times[-1] - 2 * jnp.arange(products.size)[::-1], steps + 1)
 
-    return _solve(model, plan, steps, observe)
+    return jnp.pad(_solve(model, plan, steps, observe), ((1, 0), (0, 0)))
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "steps"))
@@ -119,13 +121,15 @@ def response(model: Model, plan: Plan, steps: int) -> Float[Array, "steps steps"
     """d m(t) / d theta'(t') for t = 1..steps."""
     theta = field_schedule(model, steps)
 
-    def observe(star: Star, advance: Advance, rule: Rule, times: Array, tables: Tables) -> Array:
+    def observe(
+        star: Star, advance: Advance, forcing: Forcing, times: Array, tables: Tables
+    ) -> Array:
         def keep_past(probed: Array, plain: Array) -> Array:
             return jnp.where(jnp.expand_dims(times > 0, range(1, plain.ndim)), probed, plain)
 
         def probed_mean(probe: Array) -> Array:
-            probed = star.rule(theta[jnp.maximum(times - 1, 0)] + probe)
-            return _newest_mean(advance(jax.tree.map(keep_past, probed, rule)))
+            probed = star.forcing(theta[jnp.maximum(times - 1, 0)] + probe)
+            return _newest_mean(advance(jax.tree.map(keep_past, probed, forcing)))
 
         return _by_time(jax.grad(probed_mean)(jnp.zeros(times.shape)), times - 1, steps)
 
@@ -137,7 +141,9 @@ def final_laws(model: Model, plan: Plan, steps: int) -> tuple[Array, Array]:
     """The laws of the two sublattice paths, which end at t = steps - 1 and at t = steps >= 1."""
     size = 2 ** (steps // 2 + 2)
 
-    def observe(star: Star, advance: Advance, rule: Rule, times: Array, tables: Tables) -> Array:
+    def observe(
+        star: Star, advance: Advance, forcing: Forcing, times: Array, tables: Tables
+    ) -> Array:
         return jnp.pad(tables.P, (0, size - tables.P.size))
 
     first = jnp.pad(initial_law(model.m0), (0, size - 2))

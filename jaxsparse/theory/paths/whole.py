@@ -1,4 +1,4 @@
-"""The law of a spin's whole path."""
+"""The law of a spin's whole path, and what follows from it for any update rule."""
 
 import dataclasses
 import functools
@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxsparse._base import checks, limits
 from jaxsparse._base.records import Record
-from jaxsparse.model import Model, PlusMinus
+from jaxsparse.model import Model
 from jaxsparse.model.model import check_schedule, checked, field_schedule, is_valid
-from jaxsparse.theory.recursion import Star, Tables, initial_law, path_plan, step_cost
+from jaxsparse.theory.paths.recursion import Star, Tables, initial_law, path_plan, step_cost
 from jaxsparse.theory.star.bases import path_spins
-from jaxsparse.theory.star.plan import Plan, resolved
+from jaxsparse.theory.star.plan import SAMPLED, Plan, resolved
 
 _MOST_COUNTING_WORK = 1e11
 
@@ -53,31 +53,37 @@ class PathDistribution(Record):
         logs = jnp.where(impossible, -jnp.inf, jnp.log(jnp.where(impossible, 1, P)))
         noise = jnp.expand_dims(self.noise, range(self.noise.ndim, P.ndim))
         spins_valid = jnp.broadcast_to((abs(spins) == 1).all(axis=-1), P.shape)
-        return checks.poison(logs, (impossible | (100 * noise <= P)) & spins_valid)
+        return checks.nan_unless(logs, (impossible | (100 * noise <= P)) & spins_valid)
 
 
-def _cost(plan: Plan, steps: int) -> limits.Cost:
-    costs = [step_cost(plan, t, 2 ** (t - 1)) for t in (*range(1, steps + 1), max(steps, 1))]
+def cost(plan: Plan, steps: int) -> limits.Cost:
+    costs = [
+        step_cost(plan, t, 2 ** (t - 1 + plan.by_spin))
+        for t in (*range(1, steps + 1), max(steps, 1))
+    ]
     return limits.Cost(sum(c.work for c in costs), 2 * costs[-1].memory)
 
 
-def whole_path_plan(
+def checked_plan(
     model: Model, steps: int, job: str, alternative: str, probe: Array | None = None
 ) -> Plan:
     """The plan for whole paths of `steps` steps, if they are within the limits."""
     check_schedule(model, steps)
     plan = functools.cache(lambda axes: path_plan(model, axes, probe))
-    limits.require_horizon(lambda t: _cost(plan(min(t, 4)), t), steps, job, alternative)
+    limits.require_horizon(lambda t: cost(plan(min(t, 4)), t), steps, job, alternative)
     return plan(min(steps, 4))
 
 
 def path_distribution(model: Model, steps: int, *, probe: Any = None) -> PathDistribution:
-    """The paper's P(sigma | theta') and Q(sigma | theta'), for paths over t = 0..steps.
+    """The paper's P(sigma | theta') and Q(sigma | theta'), for t = 0..steps (section 3.1).
 
     Args:
         model: any model.
         steps: the horizon. The cost grows as (2 k_max)^steps.
         probe: the extra field theta' on the one spin, a scalar or one value per step.
+
+    Returns:
+        A `PathDistribution`.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.4), beta=3.0, epsilon=1, m0=0.4)
     >>> law = js.path_distribution(model, steps=2)
@@ -88,12 +94,12 @@ def path_distribution(model: Model, steps: int, *, probe: Any = None) -> PathDis
     probe = checks.real("probe", 0.0 if probe is None else probe, ndim=(0, 1))
     if probe.ndim and probe.shape != (steps,):
         raise ValueError(f"probe must be a scalar or have steps={steps} values, got {probe.size}")
-    alternative = 'evolve and correlation(..., lags="even") reach twice as far; simulate, any time.'
-    plan = whole_path_plan(model, steps, "path_distribution", alternative, probe)
-    if isinstance(model.bonds, PlusMinus):
+    alternative = f"simulate(..., record=...) gives paths of any length. {SAMPLED}"
+    plan = checked_plan(model, steps, "path_distribution", alternative, probe)
+    if model.bonds._unit is not None:
         counting = dataclasses.replace(plan, kind="counts")
-        cost = _cost(counting, steps)
-        if cost.work <= _MOST_COUNTING_WORK and limits.fits(cost):
+        needed = cost(counting, steps)
+        if needed.work <= _MOST_COUNTING_WORK and limits.fits(needed):
             plan = counting
     return solve(model, probe, plan, steps)
 
@@ -107,22 +113,50 @@ def solve(model: Model, probe: Array, plan: Plan, steps: int) -> PathDistributio
         initial_law(model.m0),
     )
     tables = Tables(prior, jnp.broadcast_to(prior, (1, plan.atoms, 2)))
-    rules = star.rule(theta)
+    forcings = star.forcing(theta)
     for t in range(1, steps):
-        tables = star.step(tables, jax.tree.map(lambda x, t=t: x[:t], rules), prior, min(t, 2))
+        tables = star.step(tables, jax.tree.map(lambda x, t=t: x[:t], forcings), prior, min(t, 2))
     P = Q = prior
     if steps:
         free = min(steps, 2)
-        P = star.step(tables, star.rule(theta + probe), prior, free).P
-        Q = star.step(tables, star.rule(theta + probe, held_input=False), prior, free).Q[0, 0]
+        P = star.step(tables, star.forcing(theta + probe), prior, free).P
+        Q = star.step(tables, star.forcing(theta + probe, held_input=False), prior, free).Q[0, 0]
 
     noise = jnp.zeros(())
     if plan.kind != "counts":
-        noise += (plan.most + 1) * checks.epsilon()
+        noise += (plan.most + 1) * checks.rounding_unit()
         if plan.kind == "quadrature":
-            noise = jnp.maximum(noise, np.exp(-plan.digits) / 4)
+            noise = jnp.maximum(noise, np.exp(-plan.log_precision) / 4)
         # Lift what rounding made zero or negative, unless the first spin is impossible.
         floor = jnp.repeat(prior, 2**steps) * noise / 1000
         P, Q = (x + jax.lax.stop_gradient(jnp.maximum(x, floor) - x) for x in (P, Q))
     valid = is_valid(model) & resolved(model, plan, probe) & jnp.isfinite(probe).all()
-    return checks.poison(PathDistribution(jnp.asarray(path_spins(steps + 1)), P, Q, noise), valid)
+    return checks.nan_unless(
+        PathDistribution(jnp.asarray(path_spins(steps + 1)), P, Q, noise), valid
+    )
+
+
+def _moments(model: Model, probe: Array, plan: Plan, steps: int) -> tuple[Array, Array]:
+    law = solve(model, probe, plan, steps)
+    spins = law.paths.astype(float)
+    weighted = law.P[:, None] * spins
+    return weighted.sum(axis=0), jnp.matmul(spins.T, weighted, precision="highest")
+
+
+@functools.partial(jax.jit, static_argnames=("plan", "steps"))
+def magnetization(model: Model, plan: Plan, steps: int) -> Float[Array, " steps"]:
+    """m(t) for t = 1..steps."""
+    return _moments(model, jnp.zeros(()), plan, steps)[0][1:]
+
+
+@functools.partial(jax.jit, static_argnames=("plan", "steps"))
+def correlation(model: Model, plan: Plan, steps: int) -> Float[Array, "steps+1 steps+1"]:
+    """C(t, t')."""
+    return _moments(model, jnp.zeros(()), plan, steps)[1]
+
+
+@functools.partial(jax.jit, static_argnames=("plan", "steps"))
+def response(model: Model, plan: Plan, steps: int) -> Float[Array, "steps steps"]:
+    """d m(t) / d theta'(t') for t = 1..steps (section 3.2)."""
+    slopes = jax.jacfwd(lambda probe: _moments(model, probe, plan, steps)[0][1:])(jnp.zeros(steps))
+    return checks.nan_unless(jnp.tril(slopes), ~jnp.isnan(slopes).any())

@@ -3,18 +3,38 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxsparse._base import checks, roots
-from jaxsparse.model import Discrete, Model, PlusMinus, Poisson
-from jaxsparse.model.model import checked, constant_field, is_valid, widened
-from jaxsparse.transitions import brackets
-from jaxsparse.transitions.criteria import SCAN_POINTS, CavitySlope
-from jaxsparse.transitions.results import MulticriticalPoint, status_of
+from jaxsparse._base.records import Record, Status
+from jaxsparse.model import Model, Poisson, brackets
+from jaxsparse.model.model import favours_no_sign, is_valid, with_spare_degrees
+from jaxsparse.theory.criterion import SCAN_POINTS, status_of
+from jaxsparse.theory.equilibrium.stability import CavitySlope
+from jaxsparse.theory.equilibrium.stationary import checked_model
 
 _GLASS = CavitySlope("spin_glass")
+
+
+class MulticriticalPoint(Record):
+    """Where the paramagnet meets two ordered phases.
+
+    Attributes:
+        value: the value of `parameter` there, or NaN if none was found.
+        beta: the inverse temperature there.
+        found: whether there is such a point.
+        status: how the search ended.
+        parameter: the name of the parameter.
+    """
+
+    value: Float[Array, ""]
+    beta: Float[Array, ""]
+    found: Bool[Array, ""]
+    status: Status
+    parameter: str = eqx.field(static=True)
 
 
 def multicritical_point(
@@ -34,34 +54,34 @@ def multicritical_point(
         transition: `"ferromagnetic"` or `"oscillating"`.
         bracket: (low, high) for `name`; by default its whole domain.
 
+    Returns:
+        A `MulticriticalPoint`.
+
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=1.0), beta=1.0, epsilon=1)
     >>> point = js.multicritical_point(model)
     >>> print(f"{point.value:.6f} {point.beta:.6f}")
     0.707107 2.644121
     """
-    model = checked(model)
-    if not (isinstance(model.epsilon, int) and model.epsilon == 1):
-        raise ValueError(
-            "multicritical_point holds only for epsilon=1, given as a plain Python number, got "
-            f"epsilon={checks.describe(model.epsilon)}"
-        )
-    constant_field(model, "multicritical_point")
+    model = checked_model(model, "multicritical_point")
     checks.choice("transition", transition, ("ferromagnetic", "oscillating"))
     if name is None:
-        if isinstance(model.bonds, Discrete):
-            raise ValueError("Discrete bonds have no scalar to vary: name one of the degree law")
-        name = "eta" if isinstance(model.bonds, PlusMinus) else "mean"
+        name = next(iter(model.bonds._domains()))
+        if getattr(model.bonds, name).ndim:
+            raise ValueError(
+                f"{type(model.bonds).__name__} bonds have no scalar to vary: name one of the "
+                "degree law"
+            )
     if name in ("beta", "epsilon", "J"):
         raise ValueError(f"name must be a parameter that varies the disorder, got {name!r}")
     bracket = brackets.checked_bracket(model, name, bracket)
     if isinstance(model.degrees, Poisson):
         if name == "c" and bracket is not None and not checks.is_traced(bracket):
             model = model.replace(c=bracket[1])
-        model = widened(model)
+        model = brackets.with_fixed_table(with_spare_degrees(model))
     return _multicritical_point(model, name, CavitySlope(transition), bracket)
 
 
-@functools.partial(jax.jit, static_argnames=("name", "order"))
+@functools.partial(jax.jit, static_argnames="name")
 def _multicritical_point(
     model: Model, name: str, order: CavitySlope, bracket: brackets.Bracket
 ) -> MulticriticalPoint:
@@ -90,7 +110,11 @@ def _multicritical_point(
     root = root._replace(unresolved=jnp.array(False), positive=jnp.array(False))
     valid = is_valid(fixed.replace(**{name: root.x}))
     valid &= brackets.is_valid_bracket(model, name, bracket)
-    found = root.found & valid & (model.theta == 0)
-    point = roots.implicit(residual, (root.x, glass_beta(root.x)[0]), roots.isolate(model, found))
-    value, beta = roots.report(point, found, model)
-    return MulticriticalPoint(value, beta, found, status_of(root, valid, model.theta, False), name)
+    found = root.found & valid & favours_no_sign(model)
+    point = roots.implicit(
+        residual, (root.x, glass_beta(root.x)[0]), roots.detach_unless(model, found)
+    )
+    value, beta = roots.nan_unless_found(point, found, model)
+    return MulticriticalPoint(
+        value, beta, found, status_of(root, valid, model.theta != 0, False), name
+    )

@@ -1,0 +1,145 @@
+"""What a method must know, and what follows from that."""
+
+import abc
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsparse._base.records import Record, Status
+from jaxsparse.graphs import Graph
+from jaxsparse.methods.results import Evolution, Sensitivity, Stationary
+from jaxsparse.model import Model, brackets
+from jaxsparse.model.model import parameter
+from jaxsparse.theory.criterion import Criterion, locate
+
+_LARGEST_BATCH = 2**22
+"""The most points times degrees to hold at once."""
+
+
+class Question(NamedTuple):
+    """What is asked, as far as it decides who can answer. A parameter that varies is a leaf."""
+
+    task: Literal["evolve", "correlation", "stationary", "transition"]
+    model: Model
+    graph: Graph | None = None
+    transition: str | None = None
+
+
+class Settling(NamedTuple):
+    """The options of `stationary`."""
+
+    max_steps: int
+    resolution: int | None
+    tolerance: Array
+
+    def require_no_grid(self) -> None:
+        if self.resolution is not None:
+            raise ValueError("resolution applies only to the cavity equations, at epsilon=1")
+
+
+class Search(NamedTuple):
+    """A search for a transition in the parameter `name`, at each point of the grid `axes`."""
+
+    name: str
+    transition: str
+    bracket: brackets.Bracket
+    max_steps: int
+    axes: dict[str, Array]
+
+
+class Located(NamedTuple):
+    """The result of a `Search`, with one array axis for each of its axes."""
+
+    value: Array
+    found: Array
+    status: Status
+    stderr: Array | None = None
+
+
+class Method(Record):
+    """A way of answering. The verbs check the arguments, and ask only what it does not refuse."""
+
+    exact: ClassVar[bool] = False
+
+    @staticmethod
+    @abc.abstractmethod
+    def usage() -> str:
+        """How a message tells the user to choose this method."""
+
+    @classmethod
+    @abc.abstractmethod
+    def refusal(cls, question: Question) -> str | None:
+        """Why this method cannot answer, or None if it can."""
+
+    @abc.abstractmethod
+    def evolve(self, model: Model, steps: int, graph: Graph | None) -> Evolution:
+        """m(t) for t = 0..steps."""
+
+    @abc.abstractmethod
+    def stationary(self, model: Model, graph: Graph | None, settling: Settling) -> Stationary:
+        """The state that the dynamics reaches."""
+
+    def correlation(self, model: Model, steps: int, graph: Graph | None, lags: str) -> Any:
+        """C(t, t') for t, t' = 0..steps."""
+        raise NotImplementedError
+
+    def criterion(
+        self, model: Model, graph: Graph | None, search: Search
+    ) -> tuple[Criterion, Model]:
+        """The growth factor that passes 1 at the transition, and the model to test with it."""
+        raise NotImplementedError
+
+    def critical_points(self, model: Model, graph: Graph | None, search: Search) -> Located:
+        """Where the criterion passes 1."""
+        criterion, model = self.criterion(model, graph, search)
+        model = brackets.with_fixed_table(model)
+        if not search.axes:
+            return Located(*locate(criterion, model, search.name, search.bracket))
+        names, axes = tuple(search.axes), tuple(search.axes.values())
+        return Located(*_on_grid(criterion, model, search.name, search.bracket, names, axes))
+
+    def sensitivity(self, model: Model, steps: int, graph: Graph | None, name: str) -> Sensitivity:
+        """The derivative of m(t) in the parameter `name`."""
+
+        def magnetization(value: Array) -> Array:
+            return self.evolve(model.replace(**{name: value}), steps, graph).magnetization
+
+        value = parameter(model, name)[0]
+        if value.ndim:
+            slopes = jax.jacfwd(magnetization)(value)
+        else:
+            slopes = jax.jvp(magnetization, (value,), (jnp.ones_like(value),))[1]
+        return Sensitivity(slopes, None, self.exact, name)
+
+    def alternatives(self, question: Question) -> str:
+        """A sentence that names the other methods which can answer."""
+        others = (kind for kind in Method.__subclasses__() if not isinstance(self, kind))
+        usages = [kind.usage() for kind in others if not kind.refusal(question)]
+        if usages:
+            return f"Use {', or '.join(usages)}."
+        if question.transition == "chaotic":
+            return "simulate(..., damage=...) measures damage for every model."
+        return "No other method gives this."
+
+
+@jax.jit(static_argnames=("name", "names"))
+def _on_grid(
+    criterion: Criterion,
+    model: Model,
+    name: str,
+    bracket: brackets.Bracket,
+    names: tuple[str, ...],
+    axes: tuple[Array, ...],
+) -> tuple[Array, Array, Status]:
+    def one(values: list[Array]) -> tuple[Array, Array, Status]:
+        changed = model.replace(**dict(zip(names, values, strict=True)))
+        return locate(criterion, changed, name, bracket)
+
+    points = [grid.ravel() for grid in jnp.meshgrid(*axes, indexing="ij")]
+    small = points[0].size * (model.degrees.k_max + 200) <= _LARGEST_BATCH
+    found = (
+        jax.vmap(one)(points) if small and criterion.is_cheap(model) else jax.lax.map(one, points)
+    )
+    return jax.tree.map(lambda x: x.reshape([axis.size for axis in axes]), found)

@@ -1,0 +1,133 @@
+"""The exact solution for infinitely many spins, which answers when no method is named."""
+
+import math
+from types import ModuleType
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsparse._base import advice, checks
+from jaxsparse.graphs import Graph
+from jaxsparse.methods.base import Method, Question, Search, Settling
+from jaxsparse.methods.results import Evolution, Stationary, evolution_of, stationary_of
+from jaxsparse.model import Model
+from jaxsparse.model.model import is_asymmetric, is_reciprocal, is_valid, with_spare_degrees
+from jaxsparse.model.update import update_of
+from jaxsparse.theory.asymmetric import maps, series
+from jaxsparse.theory.asymmetric import stability as asymmetric_stability
+from jaxsparse.theory.asymmetric import stationary as asymmetric_stationary
+from jaxsparse.theory.criterion import Criterion, symmetry_refusal
+from jaxsparse.theory.equilibrium import stability as equilibrium_stability
+from jaxsparse.theory.equilibrium import stationary as equilibrium_stationary
+from jaxsparse.theory.paths import sublattice, whole
+from jaxsparse.theory.star import plan as plans
+
+
+class Exact(Method):
+    """The paper's equations: F and G at epsilon = 0, paths for short times, and equilibrium."""
+
+    exact: ClassVar[bool] = True
+
+    @staticmethod
+    def usage() -> str:
+        return f"the exact solution, by leaving {advice.either('method', 'the method')} out"
+
+    @classmethod
+    def refusal(cls, question: Question) -> str | None:
+        task, model, graph, transition = question
+        if graph is not None:
+            return "there is no exact solution on a given graph"
+        if task in ("evolve", "correlation"):
+            return plans.refusal(model)
+        if not (is_asymmetric(model) or is_reciprocal(model)):
+            return (
+                f"{'stationary states' if task == 'stationary' else 'transitions'} are known "
+                "exactly only for a fixed epsilon of 0 or 1, given as a plain Python number, and "
+                f"here it varies or is {checks.describe(model.epsilon)}"
+            )
+        if transition is None:
+            return (maps if is_asymmetric(model) else equilibrium_stationary).refusal(model)
+        return _stability(model).refusal(model, transition) or symmetry_refusal(model, transition)
+
+    def evolve(self, model: Model, steps: int, graph: Graph | None) -> Evolution:
+        others = self.alternatives(Question("evolve", model))
+        if steps == 0:
+            later = jnp.zeros(0)
+        elif is_asymmetric(model) and not maps.refusal(model):
+            later = series.magnetization(model, steps)
+        else:
+            paths = _shortest_paths(model)
+            plan = paths.checked_plan(model, steps, "The exact solution", others)
+            later = paths.magnetization(model, plan, steps)
+        return evolution_of(model, later, exact=True)
+
+    def correlation(self, model: Model, steps: int, graph: Graph | None, lags: str) -> Array:
+        if steps == 0:
+            return checks.nan_unless(jnp.ones((1, 1)), is_valid(model))
+        if is_asymmetric(model) and not maps.refusal(model, pairs=True):
+            lower = series.correlation(model, steps)
+        else:
+            others, paths = (
+                self.alternatives(Question("correlation", model)),
+                _shortest_paths(model),
+            )
+            if lags == "all" and paths is sublattice:
+                others, paths = f'lags="even" reaches twice as far. {others}', whole
+            lower = paths.correlation(
+                model, paths.checked_plan(model, steps, "correlation", others), steps
+            )
+        strict = jnp.tril(lower, -1)
+        full = checks.nan_unless(strict + strict.T + jnp.eye(steps + 1), ~jnp.isnan(lower).any())
+        times = np.arange(steps + 1)
+        return (
+            full if lags == "all" else jnp.where((times[:, None] - times) % 2 == 0, full, jnp.nan)
+        )
+
+    def response(self, model: Model, steps: int) -> Array:
+        """d m(t) / d theta'(t'), which no other method gives."""
+        if steps == 0:
+            return jnp.zeros((1, 0))
+        if is_asymmetric(model) and not maps.refusal(model, pairs=True):
+            later = series.response(model, steps)
+        else:
+            paths = _shortest_paths(model)
+            plan = paths.checked_plan(model, steps, "response", "No other method gives it.")
+            later = paths.response(model, plan, steps)
+        return checks.nan_unless(jnp.pad(later, ((1, 0), (0, 0))), ~jnp.isnan(later).any())
+
+    def stationary(self, model: Model, graph: Graph | None, settling: Settling) -> Stationary:
+        if is_reciprocal(model):
+            return stationary_of(equilibrium_stationary.solve(model, *settling), model, exact=True)
+        settling.require_no_grid()
+        return stationary_of(asymmetric_stationary.solve(model, settling.max_steps), model, True)
+
+    def criterion(
+        self, model: Model, graph: Graph | None, search: Search
+    ) -> tuple[Criterion, Model]:
+        if "c" in (search.name, *search.axes) or checks.is_traced(model.degrees):
+            model = with_spare_degrees(model)
+        sized = model.replace(**_farthest(search))
+        return _stability(model).criterion(sized, search.transition, search.max_steps), model
+
+
+def _shortest_paths(model: Model) -> ModuleType:
+    return whole if update_of(model).uses_own_spin else sublattice
+
+
+def _stability(model: Model) -> ModuleType:
+    return asymmetric_stability if is_asymmetric(model) else equilibrium_stability
+
+
+def _farthest(search: Search) -> dict[str, float]:
+    """The known values at which a quadrature must be finest."""
+    reach = search.axes | ({} if search.bracket is None else {search.name: search.bracket[1]})
+    farthest = {
+        name: np.abs(values).max()
+        for name, values in reach.items()
+        if name in ("beta", "mean", "std") and not checks.is_traced(values)
+    }
+    if search.name == "beta" and not math.isfinite(farthest.get("beta", math.inf)):
+        farthest["beta"] = 0.0
+    return farthest

@@ -1,0 +1,135 @@
+"""What the methods return. Error bars are None from a method that has no noise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsparse._base import checks, roots
+from jaxsparse._base.records import Record, Status
+from jaxsparse.model import Model
+from jaxsparse.model.model import is_valid, with_spare_degrees
+from jaxsparse.theory.asymmetric.maps import within_unit
+from jaxsparse.theory.outcomes import Cycle
+
+
+class Evolution(Record):
+    """The magnetization from t = 0.
+
+    Attributes:
+        magnetization: m(t), averaged over the nodes.
+        site_magnetization: m_i(t) on a given graph, and otherwise None.
+        exact: False if another method than the exact one was asked for.
+        stderr, site_stderr: the standard errors from `Sampled`.
+    """
+
+    magnetization: Float[Array, " time"]
+    site_magnetization: Float[Array, "time size"] | None
+    exact: bool = eqx.field(static=True)
+    stderr: Float[Array, " time"] | None = None
+    site_stderr: Float[Array, "time size"] | None = None
+
+
+@jax.jit(static_argnames="exact")
+def evolution_of(model: Model, later: Float[Array, "steps ..."], exact: bool) -> Evolution:
+    """The result of a solver that gave m(t), or each node's, from t = 1."""
+    start = jnp.broadcast_to(model.m0, (1, *later.shape[1:]))
+    series = jnp.concatenate([start, within_unit(later)])
+    series = checks.nan_unless(series, is_valid(with_spare_degrees(model)))
+    if series.ndim == 1:
+        return Evolution(series, None, exact)
+    return Evolution(series.mean(axis=1), series, exact)
+
+
+class Sensitivity(Record):
+    """The derivative of m(t) in one parameter, from t = 0.
+
+    Attributes:
+        value: dm(t) / d parameter. For a table or a schedule, its axes follow that of time.
+        stderr: its error from `Sampled`, which includes the bias of the finite step.
+        exact: False if another method than the exact one was asked for.
+        parameter: the name of the parameter.
+    """
+
+    value: Float[Array, "time ..."]
+    stderr: Float[Array, "time ..."] | None
+    exact: bool = eqx.field(static=True)
+    parameter: str = eqx.field(static=True)
+
+
+class Stationary(Record):
+    """A state of period 1 or 2. Values that cannot be trusted are NaN, and `status` says why.
+
+    Attributes:
+        magnetization: the limit of m(t); with period 2, its limit over even t.
+        overlap: the overlap of two replicas at the same times. NaN from the closure of `Memory`,
+            which forgets the distant past.
+        cycle: the magnetization at even and at odd times.
+        period: 1 or 2; 0 if no state was found.
+        stable: False if the state is unstable, or at epsilon = 1 if replica symmetry is.
+        status: how the search ended.
+        exact: False if another method than the exact one was asked for.
+        site_magnetization: each node's `magnetization` on a given graph, and otherwise None.
+        stderr, overlap_stderr, site_stderr: the standard errors from `Sampled`.
+    """
+
+    magnetization: Float[Array, ""]
+    overlap: Float[Array, ""]
+    cycle: Float[Array, "2"]
+    period: Int[Array, ""]
+    stable: Bool[Array, ""]
+    status: Status
+    exact: bool = eqx.field(static=True)
+    site_magnetization: Float[Array, " size"] | None = None
+    stderr: Float[Array, ""] | None = None
+    overlap_stderr: Float[Array, ""] | None = None
+    site_stderr: Float[Array, " size"] | None = None
+
+
+@jax.jit(static_argnames="exact")
+def stationary_of(state: Cycle, parameters: Any, exact: bool) -> Stationary:
+    """The result of a solver, with NaN for a failure and its derivatives in `parameters`."""
+    values = state.magnetization, state.overlap, state.sites
+    cycle, overlap, sites = roots.nan_unless_found(values, state.found, parameters)
+    stable = state.status == "converged"
+    return Stationary(cycle[0], overlap, cycle, state.period, stable, state.status, exact, sites)
+
+
+class CriticalPoint(Record):
+    """A transition in one parameter.
+
+    Attributes:
+        value: the critical value, or NaN if none was found.
+        found: whether there is a value. A pre-empted line has one: see `status`.
+        status: how the search ended.
+        exact: False if the value comes from an approximation.
+        parameter: the name of the parameter.
+        transition: the order that appears.
+        stderr: the error of `value` from `Sampled`, which allows for finite size and time.
+    """
+
+    value: Float[Array, "..."]
+    found: Bool[Array, "..."]
+    status: Status
+    exact: bool = eqx.field(static=True)
+    parameter: str = eqx.field(static=True)
+    transition: str = eqx.field(static=True)
+    stderr: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+
+
+class PhaseBoundary(CriticalPoint):
+    """Critical points on a grid, with one array axis for each entry of `along`."""
+
+    # Two tuples, because JAX would sort the keys of a dict and so lose the order of the axes.
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _axes: tuple[Float[Array, " _point"], ...]
+
+    @property
+    def along(self) -> dict[str, Float[Array, " _point"]]:
+        """The values of the other parameters, in the order of the axes."""
+        return dict(zip(self._names, self._axes, strict=True))
+
+    def _rows(self) -> dict[str, Any]:
+        return super()._rows() | {f"along[{name!r}]": axis for name, axis in self.along.items()}

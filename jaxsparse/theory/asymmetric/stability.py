@@ -1,0 +1,108 @@
+"""Transitions at epsilon = 0: where a slope of F, G or D passes 1 (section 4.2)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsparse._base import limits
+from jaxsparse.model import Model
+from jaxsparse.theory.asymmetric import maps, stationary
+from jaxsparse.theory.criterion import MESSAGES, SCAN_POINTS, Criterion
+from jaxsparse.theory.star import plan as plans
+from jaxsparse.theory.star.plan import Plan
+
+
+def _slope_at_zero(function: Callable[[Array], Array]) -> Array:
+    return jax.jvp(function, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+
+class MagnetizationSlope(Criterion):
+    """F'(0)."""
+
+    plan: Plan = eqx.field(static=True)
+
+    def excess(self, model: Model) -> Array:
+        # A rate only scales F'(0) - 1, so it would move no root, and blur the search near 0.
+        slope = maps.slope_of_F(model.replace(rate=1) if self.sign > 0 else model, self.plan)
+        return jnp.where(plans.resolved(model, self.plan), self.sign * slope - 1, jnp.nan)
+
+    def is_cheap(self, model: Model) -> bool:
+        return self.plan.kind == "fourier" and not self.plan.by_degree
+
+
+class OverlapSlope(Criterion):
+    """G'(0)."""
+
+    plan: Plan = eqx.field(static=True)
+
+    def excess(self, model: Model) -> Array:
+        G, zeros = maps.build_G(model.replace(rate=1), self.plan), jnp.zeros(2)
+        slope = _slope_at_zero(lambda q: G(q, zeros, zeros))
+        # G is convex, so G'(0) <= G(1) - G(0) <= 1 even where the quadrature cannot show it.
+        return jnp.where(plans.resolved(model, self.plan), slope - 1, -1)
+
+    def search_options(self, model: Model, name: str) -> dict[str, Any]:
+        return {"points": 5, "exhaustive": False}
+
+
+class DamageSlope(Criterion):
+    """D'(0) over two steps, in the stationary state that m0 leads to."""
+
+    plan_F: Plan = eqx.field(static=True)
+    plan_D: Plan = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    exact: ClassVar[bool] = False
+    messages: ClassVar[Mapping[str, str]] = MESSAGES | {
+        "found": "damage starts to spread here",
+        "preempted": (
+            "damage starts to spread here in the state that m0 leads to, but that state is "
+            "unstable; use a non-zero m0 to reach the stable one"
+        ),
+        "no_transition": "no transition: damage dies out throughout the bracket",
+        "always_ordered": "no transition: damage spreads throughout the bracket",
+        "frozen": "no transition: damage at most neither grows nor dies, to within rounding",
+        "jump": "the growth of damage changes by a jump, with no critical point",
+        "not_converged": "the stationary state did not converge; raise max_steps",
+    }
+
+    def excess(self, model: Model) -> tuple[Array, Array]:
+        state = stationary.settle(model, self.plan_F, self.max_steps)
+        cycle = stationary.cycle_from(
+            stationary.follow(state.x, model, self.plan_F), model, self.plan_F
+        )
+        D = maps.build_D(model, self.plan_D)
+        slopes = jax.lax.map(lambda m: _slope_at_zero(lambda d: D(d, m)), cycle)
+        return slopes[0] * slopes[1] - 1, state.converged
+
+    def search_options(self, model: Model, name: str) -> dict[str, Any]:
+        return {"points": SCAN_POINTS}
+
+    def preempted(self, model: Model) -> Array:
+        return stationary.is_unstable(stationary.settle(model, self.plan_F, self.max_steps))
+
+
+def refusal(model: Model, transition: str) -> str | None:
+    """Why there is no criterion for this transition, if there is none."""
+    if transition == "replica_symmetry":
+        return "replica symmetry can break only in equilibrium, at epsilon=1"
+    if transition == "chaotic":
+        return maps.refusal(model, pairs=True) or plans.refusal(model, lattice=True)
+    return maps.refusal(model)
+
+
+def criterion(model: Model, transition: str, max_steps: int) -> Criterion:
+    """The criterion, with any quadrature fine enough for `model`."""
+    if transition == "spin_glass":
+        plan, cost = maps.plan_G(model.replace(beta=0.0, rate=1), nodes=256)
+        limits.require(cost, "The search for a spin glass", "There is none at epsilon=0.")
+        return OverlapSlope(transition, plan)
+    if transition == "chaotic":
+        plan, cost = maps.plan_G(model, nodes=256, damage=True)
+        limits.require(cost, "The search for chaos", "simulate(..., damage=...) measures it.")
+        return DamageSlope(transition, maps.plan_F(model, lattice=True), plan, max_steps)
+    return MagnetizationSlope(transition, maps.plan_F(model))

@@ -1,0 +1,177 @@
+"""What a solver says of a transition: a growth factor that passes 1, and the search for that."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxsparse._base import roots
+from jaxsparse._base.records import Status
+from jaxsparse.model import Model, brackets
+from jaxsparse.model.model import is_valid
+from jaxsparse.model.update import update_of
+
+OUT_OF_PARAMAGNET = ("ferromagnetic", "oscillating", "spin_glass")
+IN_FIELD = ("replica_symmetry", "chaotic")
+"""Transitions of whatever stationary state there is, and so also in a field."""
+
+SCAN_POINTS = 33
+
+MESSAGES = {
+    "found": "the paramagnet loses stability here",
+    "several": (
+        "there are several transitions in the bracket, and this is the lowest that is not "
+        "negative, or else the highest; pass a bracket to choose another"
+    ),
+    "preempted": (
+        "the line is pre-empted: the paramagnet has already given way to another phase here, so "
+        "this is not a phase boundary; multicritical_point gives the end of the true line"
+    ),
+    "no_transition": "this order appears nowhere in the bracket, so there is no transition",
+    "always_ordered": "no transition: the paramagnet is unstable throughout the bracket",
+    "marginal": (
+        "no transition: the paramagnet at most becomes marginally stable, to within rounding, as "
+        "at zero temperature or at an end of the bracket"
+    ),
+    "jump": "the paramagnet's stability changes by a jump, with no critical point",
+    "field": (
+        "no transition out of a paramagnet: theta is not zero, so there is none; set theta=0, or "
+        "see spinodal and stationary"
+    ),
+    "unresolved": (
+        "the quadrature does not resolve part of the bracket; narrow the bracket, or raise the "
+        "resolution of the bond law"
+    ),
+    "not_converged": (
+        "the closure's symmetric state or its leading eigenvalue did not converge, as happens in "
+        "the glassy region; raise max_steps, or narrow the bracket"
+    ),
+    "frozen": (
+        "the closure has a mode that neither grows nor decays, as it does when spins freeze, so "
+        "its stability cannot be decided; lower beta, or move the end of the bracket"
+    ),
+    "invalid": (
+        "a traced parameter or bracket is outside its domain, or a traced Poisson c outran its "
+        "k_max"
+    ),
+}
+
+
+class Criterion(eqx.Module):
+    """How to test one kind of model for one transition. Any arrays in it are differentiable."""
+
+    transition: str = eqx.field(static=True)
+
+    exact: ClassVar[bool] = True
+    messages: ClassVar[Mapping[str, str]] = MESSAGES
+
+    @abc.abstractmethod
+    def excess(self, model: Model) -> Any:
+        """The growth factor less 1, in the form that `roots.find_root` takes."""
+
+    def search_options(self, model: Model, name: str) -> dict[str, Any]:
+        """Arguments for `roots.find_root`."""
+        monotonic = name in ("eta", "beta") and model.bonds._unit is not None
+        return {"points": 2 if monotonic and update_of(model).is_tanh else SCAN_POINTS}
+
+    def largest_beta(self, model: Model) -> Any:
+        """Where a search in beta ends, unless a bracket is given."""
+        return jnp.inf
+
+    def differentiable(self, x: Array, name: str, model: Model) -> Array:
+        """The critical value `x` of the parameter `name`, as a function of the model."""
+
+        def residual(x: Array, given: tuple[Criterion, Model]) -> Array:
+            excess = given[0].excess(given[1].replace(**{name: x}))
+            return excess[0] if isinstance(excess, tuple) else excess
+
+        return roots.implicit(residual, x, (self, model))
+
+    def preempted(self, model: Model) -> Array:
+        """Whether the state that is tested has already given way to another order."""
+        return jnp.array(False)
+
+    def status(self, root: roots.Root, valid: Array, field: ArrayLike, model: Model) -> Status:
+        """How the search ended. `model` is at the root, and `field` says if one was in the way."""
+        return status_of(root, valid, field, self.preempted(model), self.exact, self.messages)
+
+    def is_cheap(self, model: Model) -> bool:
+        """Whether many models are better searched side by side than in turn."""
+        return False
+
+    @property
+    def sign(self) -> int:
+        """The sign of the eigenvalue at the transition."""
+        return -1 if self.transition == "oscillating" else 1
+
+
+def symmetry_refusal(model: Model, transition: str) -> str | None:
+    """Why this model has no paramagnet to lose, if the transition needs one."""
+    if transition in IN_FIELD or model.rule.symmetric:
+        return None
+    return (
+        f"{type(model.rule).__name__} does not declare symmetric = True, so it has no paramagnet "
+        "whose stability the theory could test"
+    )
+
+
+def status_of(
+    root: roots.Root,
+    valid: Array,
+    field: ArrayLike,
+    preempted: ArrayLike,
+    exact: bool = True,
+    messages: Mapping[str, str] = MESSAGES,
+) -> Status:
+    """How a search for a transition ended."""
+    return Status.first(
+        messages,
+        invalid=~valid,
+        field=field,
+        preempted=root.found & preempted,
+        several=root.found & root.several,
+        found=root.found,
+        unresolved=root.unresolved & exact,
+        not_converged=root.unresolved,
+        frozen=root.marginal & (not exact),
+        jump=root.jump,
+        always_ordered=root.positive,
+        marginal=root.marginal,
+        no_transition=True,
+    )
+
+
+@jax.jit(static_argnames="name")
+def locate(
+    criterion: Criterion, model: Model, name: str, bracket: brackets.Bracket
+) -> tuple[Array, Array, Status]:
+    """The critical value of the parameter `name`, whether there is one, and the status."""
+    in_field = criterion.transition in IN_FIELD
+
+    def searched(model: Model) -> Model:
+        return model if in_field else model.replace(theta=0.0)
+
+    test, fixed, bracket = jax.lax.stop_gradient((criterion, searched(model), bracket))
+    low, high, scale = brackets.interval(fixed, name, bracket)
+    if name == "beta" and bracket is None:
+        high = test.largest_beta(fixed)
+    root = roots.find_root(
+        lambda x: test.excess(fixed.replace(**{name: x})),
+        low,
+        high,
+        scale=scale,
+        prefer=0.0,
+        **test.search_options(model, name),
+    )
+    valid = is_valid(model.replace(**{name: root.x}))
+    valid &= brackets.is_valid_bracket(model, name, bracket)
+    field = jnp.any(model.theta != 0) & (not in_field)
+    status = test.status(root, valid, field, fixed.replace(**{name: root.x}))
+    found = (status == "found") | (status == "several") | (status == "preempted")
+    moving, moving_model = roots.detach_unless((criterion, model), found)
+    value = moving.differentiable(root.x, name, searched(moving_model))
+    return roots.nan_unless_found(value, found, (criterion, model)), found, status

@@ -1,1 +1,0 @@
-"""Where one phase gives way to another, with derivatives."""

@@ -1,0 +1,1 @@
+"""The public questions. A verb checks its arguments and asks a method."""
