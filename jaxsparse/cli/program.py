@@ -44,7 +44,6 @@ def _say(kind: str, problem: Any) -> None:
     text = " ".join(str(problem).split())
     if isinstance(problem, OSError) and problem.filename:
         text = f"{problem.filename}: {problem.strerror}"
-    text = text.replace("method=jaxsparse.Memory(depth)", "--depth N")
     print(f"jaxsparse: {kind}: {text}", file=sys.stderr)
 
 
