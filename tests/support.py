@@ -1,14 +1,28 @@
 """Reference values and helpers that several test files use."""
 
+import dataclasses
 import json
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsparse as js
+from jaxsparse._base import checks
 
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
+
+
+class SIS(js.Rule):
+    """An epidemic, for PlusMinus(1.0) and normalize=False. It has no up-down symmetry."""
+
+    infection: float
+    recovery: float
+
+    def up(self, spin, field, degree, beta):
+        infected = (degree + field) / 2
+        return jnp.where(spin > 0, 1 - self.recovery, 1 - (1 - self.infection) ** infected)
 
 
 def reference_model(entry, **overrides):
@@ -17,8 +31,12 @@ def reference_model(entry, **overrides):
     law = dict(entry["degrees"])
     degrees = getattr(js, law.pop("kind"))(**law)
     bonds = js.Gaussian(**entry["gaussian"]) if "gaussian" in entry else js.PlusMinus(entry["eta"])
-    options = {name: entry[name] for name in ("beta", "epsilon", "theta", "m0") if name in entry}
-    return js.Model(degrees, bonds, **options)
+    names = ("beta", "epsilon", "theta", "m0", "normalize", "rate", "self_coupling")
+    kind = SIS if entry.get("rule") == "SIS" else getattr(js, entry.get("rule", "Glauber"))
+    rule = kind(**{field.name: entry[field.name] for field in dataclasses.fields(kind)})
+    return js.Model(
+        degrees, bonds, rule=rule, **{name: entry[name] for name in names if name in entry}
+    )
 
 
 def finite_difference(function, x, step=1e-5, side=0):
@@ -45,7 +63,9 @@ def check_derivatives(function, model, rtol=1e-6, atol=1e-7, forward=True):
 
     values = {name: x for name, x in model.parameters.items() if not isinstance(x, int)}
     modes = (jax.jacrev, jax.jacfwd) if forward else (jax.jacrev,)
-    found = [jax.jit(mode(by_name))(values) for mode in modes]
+    with checks.fixed_sizes_accepted():
+        found = [jax.jit(mode(by_name))(values) for mode in modes]
+        compiled(model)
     for name, value in values.items():
         value = np.asarray(value)
         if np.isinf(value).any():
@@ -53,7 +73,7 @@ def check_derivatives(function, model, rtol=1e-6, atol=1e-7, forward=True):
         direction, side = np.cos(1 + np.arange(value.size)).reshape(value.shape), 0
         if name.endswith("probabilities"):
             direction, side = np.full(value.shape, 1 / value.size) - value, 1
-        elif name in ("eta", "m0", "epsilon") and abs(value).max() == 1:
+        elif name in ("eta", "m0", "epsilon", "rate") and abs(value).max() == 1:
             direction, side = -value, 1
         elif name in ("beta", "epsilon", "std", "c") and value == 0:
             side = 1

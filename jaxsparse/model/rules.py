@@ -53,6 +53,8 @@ class Rule(Part):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        for name in _DECLARATIONS:  # With a type, it would become a field.
+            cls.__annotations__.pop(name, None)
         for base in cls.__mro__[1:]:
             if getattr(base, "_trusted", False):
                 raise TypeError(
@@ -90,11 +92,6 @@ class Rule(Part):
         names = [
             field.name for field in dataclasses.fields(self) if not field.metadata.get("static")
         ]
-        for name in sorted(set(_DECLARATIONS) & set(names)):
-            raise TypeError(
-                f"{type(self).__name__}.{name} is a declaration, not a parameter: write it without "
-                f"a type, as `{name} = ...`"
-            )
         for name in sorted(self.domains.keys() - set(names)):
             raise ValueError(f"{type(self).__name__}.domains names {name!r}, which is no field")
         return {name: checks.Domain(*self.domains.get(name, ())) for name in names}

@@ -20,6 +20,30 @@ def spin_weight(spin, beta, field):
     return np.exp(-np.logaddexp(0, -2 * beta * spin * field))
 
 
+def up_probability(model, spin, field, degree):
+    """The chance of +1 after one step, from each rule's definition."""
+    name, beta = type(model.rule).__name__, float(model.beta)
+    field = np.round(field + float(model.self_coupling) * spin, 12)
+    if name == "Glauber":
+        up = spin_weight(1, beta, field)
+    elif name == "Metropolis":
+        cost = 2 * spin * field
+        flip = np.where(cost > 0, np.exp(-beta * np.where(cost > 0, cost, 1)), 1)
+        up = np.where(spin > 0, 1 - flip, flip)
+    elif name == "MajorityVote":
+        up = (1 + (1 - 2 * float(model.rule.noise)) * np.sign(field)) / 2
+    else:
+        up = np.asarray(model.rule.up(*np.broadcast_arrays(1.0 * spin, field, 1.0 * degree), beta))
+    return float(model.rate) * up + (1 - float(model.rate)) * (spin > 0)
+
+
+def step_weight(model, next_spin, spin, field, degree):
+    if type(model.rule).__name__ == "Glauber" and (model.rate, model.self_coupling) == (1, 0):
+        return spin_weight(next_spin, float(model.beta), field)  # Accurate when tiny.
+    up = up_probability(model, spin, field, degree)
+    return np.where(next_spin > 0, up, 1 - up)
+
+
 def unpack(model):
     """p(k), the couplings and their probabilities."""
     p = np.asarray(model.degrees.pmf())
@@ -47,16 +71,17 @@ def path_laws(model, steps, probe=None):
     links = (p * np.arange(len(p)))[1:]
     excess = links / links.sum() if links.sum() else np.ones(1)
     theta = np.broadcast_to(model.theta, steps)
-    beta, epsilon, m0 = float(model.beta), float(model.epsilon), float(model.m0)
+    epsilon, m0 = float(model.epsilon), float(model.m0)
 
     @functools.cache
-    def law(cavity, probe):
+    def law(cavity, probe, held=0):
         t = len(probe)
         result = (1 + m0 * all_paths(t + 1)[:, 0]) / 2
         for index, centre in enumerate(all_paths(t + 1) if t else ()):
             one_way = law(False, (0.0,) * (t - 1))
             weights = [
-                share * (epsilon * law(True, tuple(J * centre[: t - 1])) + (1 - epsilon) * one_way)
+                share
+                * (epsilon * law(True, tuple(J * centre[: t - 1]), 1) + (1 - epsilon) * one_way)
                 for J, share in zip(couplings, shares, strict=True)
             ]
             terms = np.concatenate([J * all_paths(t) for J in couplings])
@@ -65,7 +90,11 @@ def path_laws(model, steps, probe=None):
                 if pk:
                     summed, weight = sum_of_inputs(terms, np.concatenate(weights), k)
                     field = summed + theta[:t] + np.array(probe)
-                    total += pk * weight @ spin_weight(centre[1:], beta, field).prod(axis=1)
+                    total += (
+                        pk
+                        * weight
+                        @ step_weight(model, centre[1:], centre[:-1], field, k + held).prod(axis=1)
+                    )
             result[index] *= total
         return result
 
@@ -74,17 +103,18 @@ def path_laws(model, steps, probe=None):
 
 
 def pair_average(model, m, q):
-    """F(m) and G(q; m)."""
+    """F(m), G(q; m), and the damage D((1 - q) / 2; m)."""
     p, couplings, shares = unpack(model)
     pairs = all_paths(2)
     law = (1 + m * pairs.sum(axis=1) + q * pairs.prod(axis=1)) / 4
     terms, weights = np.concatenate([J * pairs for J in couplings]), np.outer(shares, law).ravel()
-    F = G = 0.0
+    F = G = D = 0.0
     for k, pk in enumerate(p):
         summed, weight = sum_of_inputs(terms, weights, k)
-        means = mean_spin(float(model.beta), float(model.theta) + summed)
+        means = 2 * up_probability(model, 1, float(model.theta) + summed, k) - 1
         F, G = F + pk * weight @ means[:, 0], G + pk * weight @ means.prod(axis=1)
-    return F, G
+        D += pk * weight @ abs(means[:, 0] - means[:, 1]) / 2
+    return F, G, D
 
 
 def chain_means(graph, beta, theta, m0, steps):

@@ -41,14 +41,14 @@ def test_maps_equal_the_sums(beta, eta, theta, m, share, three_values):
     model = js.Model(MIXED, bonds, beta=beta, theta=theta)
     q = 1 - share * (2 - 2 * abs(m))
     found = js.magnetization_map(m, model), js.overlap_map(q, model, m)
-    assert_allclose(found, equations.pair_average(model, m, q), atol=1e-12)
+    assert_allclose(found, equations.pair_average(model, m, q)[:2], atol=1e-12)
 
 
 @pytest.mark.parametrize("beta", [0.0, 2.0, 60.0])
 def test_quadrature_equals_the_sums(beta):
     model = js.Model(MIXED, FIVE_VALUES, beta=beta, theta=0.2)
     found = js.magnetization_map(0.4, model), js.overlap_map(0.5, model, 0.4)
-    assert_allclose(found, equations.pair_average(model, 0.4, 0.5), atol=1e-10)
+    assert_allclose(found, equations.pair_average(model, 0.4, 0.5)[:2], atol=1e-10)
 
 
 def binomial_map(k, x, beta, theta, c):

@@ -15,9 +15,28 @@ from jaxsparse.theory.criterion import MESSAGES, SCAN_POINTS, Criterion
 from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.plan import Plan
 
+_LARGEST_LATTICE = 2**16
+
 
 def _slope_at_zero(function: Callable[[Array], Array]) -> Array:
     return jax.jvp(function, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+
+def _slope_bound(model: Model, sign: int) -> Array:
+    """A bound on sign * F'(0) at every beta, for where the quadrature cannot reach.
+
+    F'(0) is c <sign(J) g(|J|)>, where g, the pull of one input, rises from 0 to at most 1.
+    """
+    values, probabilities = model.bonds._atoms()
+    if (blur := model.bonds._blur) is not None:
+        favour = jax.scipy.special.erf(sign * values / (2**0.5 * blur))
+        return model.degrees.mean_degree * jnp.sum(probabilities * jnp.maximum(favour, 0))
+    order = jnp.argsort(-abs(values))
+    sizes, pulls = abs(values)[order], jnp.cumsum((sign * jnp.sign(values) * probabilities)[order])
+    # Bonds of one size have one g, so only the sums that end with a size count.
+    return model.degrees.mean_degree * jnp.max(
+        jnp.where(jnp.diff(sizes, append=-1.0) < 0, pulls, 0)
+    )
 
 
 class MagnetizationSlope(Criterion):
@@ -28,7 +47,11 @@ class MagnetizationSlope(Criterion):
     def excess(self, model: Model) -> Array:
         # A rate only scales F'(0) - 1, so it would move no root, and blur the search near 0.
         slope = maps.slope_of_F(model.replace(rate=1) if self.sign > 0 else model, self.plan)
-        return jnp.where(plans.resolved(model, self.plan), self.sign * slope - 1, jnp.nan)
+        if self.plan.kind != "quadrature":
+            return self.sign * slope - 1
+        bound = jax.lax.stop_gradient(_slope_bound(model, self.sign))
+        beyond = jnp.where(bound < 1, bound - 1, jnp.nan)
+        return jnp.where(plans.resolved(model, self.plan), self.sign * slope - 1, beyond)
 
     def is_cheap(self, model: Model) -> bool:
         return self.plan.kind == "fourier" and not self.plan.by_degree
@@ -105,4 +128,6 @@ def criterion(model: Model, transition: str, max_steps: int) -> Criterion:
         plan, cost = maps.plan_G(model, nodes=256, damage=True)
         limits.require(cost, "The search for chaos", "simulate(..., damage=...) measures it.")
         return DamageSlope(transition, maps.plan_F(model, lattice=True), plan, max_steps)
-    return MagnetizationSlope(transition, maps.plan_F(model))
+    # A lattice is exact up to beta = inf, where a search may have to go.
+    lattice = plans.lattice_size(model) <= _LARGEST_LATTICE
+    return MagnetizationSlope(transition, maps.plan_F(model, lattice=lattice))

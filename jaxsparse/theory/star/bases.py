@@ -112,7 +112,7 @@ class Lattice(Basis):
 
     def arguments(self, node: Node) -> tuple[Array, Array, Array, Array, Array]:
         """The arguments of `Update.mean` at each point, along a last axis."""
-        holds = node.held is not None
+        holds = int(node.held is not None)
         given = node.spin, node.theta, node.degree, node.held if holds else 0
         arrays = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in given))
         spin, theta, degree, held = (x[..., None] for x in arrays)
@@ -171,7 +171,7 @@ def unit_lattice(coupling: ArrayLike, size: int, inputs: Any) -> FourierLattice:
 
 
 def coded_lattice_size(values: int, inputs: int) -> int:
-    return (2 * inputs + 1) ** values
+    return (2 * inputs + 1) ** min(values, 64)  # Past that it is only ever too large.
 
 
 def coded_lattice(couplings: Float[Array, " bond"], inputs: int) -> FourierLattice:

@@ -64,13 +64,22 @@ class Plan:
         return self.points or (self.most if self.kind == "fourier" else inputs[-1]) + 1
 
 
+def lattice_size(model: Model) -> float:
+    """The points of a lattice that holds every sum of a node's inputs."""
+    bonds, most = model.bonds, max(model.degrees.k_max, 1)
+    if bonds._unit is not None:
+        return most + 1
+    return (
+        math.inf if bonds._blur is not None else bases.coded_lattice_size(bonds._atom_count(), most)
+    )
+
+
 def refusal(model: Model, *, lattice: bool = False) -> str | None:
     """Why no basis holds this model's rule and bonds, or no `lattice`, if none does."""
     bonds = model.bonds
     if bonds._unit is not None or (update_of(model).is_tanh and not lattice):
         return None
-    size = bases.coded_lattice_size(bonds._atom_count(), max(model.degrees.k_max, 1))
-    if bonds._blur is None and size <= 2 * _MOST_NODES:
+    if lattice_size(model) <= 2 * _MOST_NODES:
         return None
     return (
         f"the theory sums {'damage' if lattice else type(model.rule).__name__} exactly only for "
