@@ -38,7 +38,7 @@ def refusal(model: Model, *, pairs: bool = False) -> str | None:
     """Why F, or with `pairs` also G and D, do not hold for this model's update, if they do not."""
     if update_of(model if pairs else model.replace(rate=1)).uses_own_spin:
         causes = "a rate below 1, a self-coupling" if pairs else "a self-coupling"
-        return f"with {causes} or a rule that uses its own spin, one step needs the whole path"
+        return f"the one-step maps do not close with {causes} or a rule that uses its own spin"
     return plans.refusal(model)
 
 
