@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -115,10 +114,9 @@ def _announce(work: float, job: str) -> None:
     times = _repeats.get()
     if times * work >= _LONG_WORK:
         repeats = f", solved about {times} times," if times > 1 else ""
-        warnings.warn(
+        checks.warn(
             f"{job}{repeats} needs about {times * work:.1e} operations, so expect a wait: "
-            f"roughly {max(2, round(times * work / _WORK_PER_MINUTE)):,} minutes on one core.",
-            stacklevel=1,
+            f"roughly {max(2, round(times * work / _WORK_PER_MINUTE)):,} minutes on one core."
         )
 
 

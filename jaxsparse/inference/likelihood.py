@@ -1,7 +1,6 @@
 """The log-likelihood, as a plain JAX function of the model."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -9,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsparse._base import checks
-from jaxsparse.inference import laws
-from jaxsparse.inference.cells import Cells
-from jaxsparse.inference.magnetizations import Magnetizations, whiten
-from jaxsparse.inference.trajectories import Trajectories
+from jaxsparse.inference.data.magnetizations import Magnetizations, whiten
+from jaxsparse.inference.data.patterns import Patterns
+from jaxsparse.inference.data.trajectories import Trajectories
+from jaxsparse.inference.objectives import path_laws
+from jaxsparse.inference.objectives.least_squares import Series
 from jaxsparse.methods import Memory, checked_method
 from jaxsparse.model import Model
 from jaxsparse.model.model import checked, field_schedule, is_valid
-from jaxsparse.verbs.dynamics import evolve
 
 Data = Trajectories | Magnetizations
 
@@ -27,7 +26,14 @@ def checked_problem(model: Any, data: Any, method: Any, likelihood: Any) -> Mode
     wanted = "jaxsparse.Trajectories(spins) or jaxsparse.Magnetizations(runs)"
     checks.instance("data", data, Data, wanted)  # type: ignore[arg-type]
     field_schedule(model, data.steps)
-    if not checked_method(method).exact and isinstance(data, Trajectories):
+    if jax.tree.leaves(solver := checked_method(method)):
+        raise ValueError(
+            f"a likelihood cannot use {type(method).__name__}, whose noise would pass for "
+            "evidence. Leave method out, and keep only as many columns as the exact solution "
+            "reaches; Magnetizations also take Memory(depth) if the update ignores the spin's own "
+            "value"
+        )
+    if not solver.exact and isinstance(data, Trajectories):
         raise ValueError(
             f"method={method} applies only to Magnetizations. Trajectories use exact laws: of "
             "whole paths, or of sublattices or pairs of times for longer records"
@@ -56,6 +62,9 @@ def log_likelihood(
         likelihood: for `Trajectories`, "paths", or the composite "sublattices" or "pairs". By
             default it is "paths" within the limits, and beyond them a composite, with a warning.
 
+    Returns:
+        A scalar.
+
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.4), beta=3.0, epsilon=1, m0=0.4)
     >>> print(f"{js.log_likelihood(model, js.Trajectories([[1, -1, 1]])):.4f}")
     -1.5229
@@ -67,18 +76,17 @@ def log_likelihood(
                 "the likelihood of Magnetizations needs two or more runs that differ, to measure "
                 "their noise; fit gives estimates without it"
             )
-        return _gaussian(data, evolve(model, data.steps, method=method).magnetization)
+        return _gaussian(data, Series(data.steps, method)(model))
 
-    kind = laws.choose(model, data.steps, likelihood)
+    kind = path_laws.choose(model, data.steps, likelihood)
     if kind != "paths" and likelihood is None:
-        warnings.warn(
+        checks.warn(
             f"whole paths of {data.steps} steps are past the limits, so this is the composite "
             f"likelihood of {kind}. Its curvature is not an error bar: fit corrects for that. "
-            f'Pass likelihood="{kind}" to accept it.',
-            stacklevel=2,
+            f'Pass likelihood="{kind}" to accept it.'
         )
-    tables, noise = laws.window_laws(model, kind, data.steps)
-    return _multinomial(model, tables, noise, data._counts[kind], data._cells(kind))
+    tables, noise = path_laws.window_laws(model, kind, data.steps)
+    return _multinomial(model, tables, noise, data._counts[kind], data._patterns(kind))
 
 
 @jax.jit
@@ -87,19 +95,19 @@ def _gaussian(data: Magnetizations, prediction: Array) -> Array:
     return data._constant - len(data.runs) * jnp.sum(residual**2) / 2
 
 
-@functools.partial(jax.jit, static_argnames="cells")
+@functools.partial(jax.jit, static_argnames="patterns")
 def _multinomial(
-    model: Model, tables: laws.Laws, noise: Array, counts: Array, cells: Cells
+    model: Model, tables: path_laws.Laws, noise: Array, counts: Array, patterns: Patterns
 ) -> Array:
-    P, seen = cells.probabilities(tables), counts > 0
+    P, seen = patterns.probabilities(tables), counts > 0
     known = noise < P
-    total = jnp.sum(counts * jnp.log(jnp.where(seen & known, P, 1)))
+    total = jnp.sum(counts.astype(P.dtype) * jnp.log(jnp.where(seen & known, P, 1)))
 
     # A probability is zero for certain if it was summed exactly, or needs an impossible start.
     starts = []
-    for times, table in zip(cells.blocks(), tables, strict=True):
-        spin = jnp.repeat(jnp.array([-1, 1]), table.shape[-1] // 2)
-        starts.append(1.0 * ((times[:, :1] > 0) | (spin[None, :] * model.m0 > -1)))
-    impossible = jnp.any(seen & ((cells.probabilities(starts) == 0) | ((noise == 0) & (P == 0))))
+    for times, table in zip(patterns.blocks(), tables, strict=True):
+        spin = jnp.repeat(jnp.array([-1.0, 1.0]), table.shape[-1] // 2)
+        starts.append(((times[:, :1] > 0) | (spin[None, :] * model.m0 > -1)).astype(P.dtype))
+    impossible = jnp.any(seen & ((patterns.probabilities(starts) == 0) | ((noise == 0) & (P == 0))))
     valid = is_valid(model) & ~jnp.isnan(P).any() & (impossible | jnp.all(known | ~seen))
     return checks.nan_unless(jnp.where(impossible, -jnp.inf, total), valid)

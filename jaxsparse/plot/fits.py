@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxsparse._base import checks
 from jaxsparse.inference import Fit, Trajectories, log_likelihood
+from jaxsparse.inference.optimization.space import Shapes, Space, unpack
 from jaxsparse.model import Model
-from jaxsparse.model.model import parameter
 from jaxsparse.plot import style
 from jaxsparse.plot.style import Axes
 
@@ -21,6 +21,9 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     """The observed m(t) against the fitted one, over a strip of residuals in standard errors.
 
     Residuals at nearby times are correlated, which `result.p_value` allows for.
+
+    Returns:
+        The upper axes.
     """
     checks.instance("result", result, Fit, "the result of fit")
     mean, error = np.asarray(result.data.mean), np.asarray(result.data.stderr)
@@ -76,16 +79,20 @@ def likelihood_surface(
         result: from `fit`.
         x, y: entries of `result.labels`; by default the first two.
         points: the grid's size along each axis.
+
+    Returns:
+        The axes.
     """
     checks.instance("result", result, Fit, "the result of fit")
     points = checks.integer("points", points, 3)
     pair = _pair(result.labels, x, y)
-    best = np.concatenate([np.ravel(result.estimates[name]) for name in result.free]).astype(float)
+    space = Space.of(result.model, result.free)
+    best = space.start
     covariance = np.asarray(result.covariance, np.float64)
     block = covariance[np.ix_(pair, pair)]
     determined = bool(result.dof > 1 and np.isfinite(block).all() and np.linalg.det(block) > 0)
     reach = max(_REACH, 1.3 * _radius(result)) if determined else _REACH
-    xs, ys = (_grid(result, i, best[i], reach**2 * covariance[i, i], points) for i in pair)
+    xs, ys = (_grid(space, i, reach**2 * covariance[i, i], points) for i in pair)
 
     plane = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
     trials = np.tile(best, (len(plane), 1))
@@ -93,13 +100,10 @@ def likelihood_surface(
         coupling = np.nan_to_num(covariance[pair], posinf=0, neginf=0)
         trials += (plane - best[pair]) @ np.linalg.solve(block, coupling)
     trials[:, pair] = plane
-    heights = _log_likelihoods(
-        result.model,
-        result.data,
-        _by_name(result, np.vstack([best, trials])),
-        method=result.method,
-        likelihood=result.likelihood,
-    )
+    trials = np.stack([space.project(x) for x in (best, *trials)])
+    with checks.fixed_sizes_accepted():  # Points that the theory cannot reach stay blank.
+        options = space.shapes, result.method, result.likelihood
+        heights = _log_likelihoods(result.model, result.data, trials, *options)
     drop = np.ma.masked_invalid(np.asarray(heights[0] - heights[1:]).reshape(points, points))
 
     ax = style.axes(ax, (5.2, 4.0))
@@ -129,30 +133,20 @@ def _pair(labels: tuple[str, ...], x: str | None, y: str | None) -> list[int]:
     return [labels.index(checks.choice(axis, name, labels)) for axis, name in (("x", x), ("y", y))]
 
 
-def _grid(result: Fit, index: int, centre: float, squared: float, points: int) -> np.ndarray:
-    if not np.isfinite(centre):
-        raise ValueError(f"{result.labels[index]} was estimated as {centre}, which no axis shows")
-    domain = parameter(result.model, result.labels[index].partition("[")[0])[1]
+def _grid(space: Space, i: int, squared: float, points: int) -> np.ndarray:
+    centre, low, high = space.start[i], space.low[i], space.high[i]
     reach = np.sqrt(squared) if 0 < squared < np.inf else max(abs(centre) / 2, 0.1)
-    return np.linspace(max(centre - reach, domain.low), min(centre + reach, domain.high), points)
+    return np.linspace(max(centre - reach, low), min(centre + reach, high), points)
 
 
-def _by_name(result: Fit, trials: np.ndarray) -> dict[str, np.ndarray]:
-    """Rows of flat parameters as named arrays, inside their domains."""
-    named, start = {}, 0
-    for name in result.free:
-        value, domain = parameter(result.model, name)
-        part = trials[:, start : start + value.size].clip(domain.low, domain.high)
-        if name.endswith("probabilities"):
-            part = part / part.sum(axis=1, keepdims=True)
-        named[name], start = part.reshape(-1, *value.shape), start + value.size
-    return named
-
-
-@functools.partial(jax.jit, static_argnames=("method", "likelihood"))
-def _log_likelihoods(model: Model, data: Any, trials: Any, method: Any, likelihood: str) -> Any:
-    def one(values: dict[str, Any]) -> Any:
-        return log_likelihood(model.replace(**values), data, method=method, likelihood=likelihood)
+@functools.partial(jax.jit, static_argnames=("shapes", "method", "kind"))
+def _log_likelihoods(
+    model: Model, data: Any, trials: Any, shapes: Shapes, method: Any, kind: str
+) -> Any:
+    def one(x: Any) -> Any:
+        return log_likelihood(
+            model.replace(**unpack(shapes, x)), data, method=method, likelihood=kind
+        )
 
     return jax.lax.map(one, trials)
 

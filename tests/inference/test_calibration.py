@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import jaxsparse as js
-from jaxsparse.inference import goodness
+from jaxsparse.inference.objectives import goodness
 from tests.inference.support import FREE, TRUTH, covers, draw, errors_away, noisy_runs, with_gaps
 
 SETS = 40

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import matplotlib
 import matplotlib.pyplot as plt
@@ -25,6 +26,11 @@ def ax():
     plt.close("all")
 
 
+def one_run(times, size, *sites):
+    spins, nodes = np.ones((1, 1, 1, times), np.int8), np.zeros((1, 1), np.int32)
+    return js.Simulation(ramp(1, 1, times), ramp(times), ramp(times), spins, nodes, size, *sites)
+
+
 def line(ax, label):
     (found,) = [line for line in ax.lines if line.get_label() == label]
     return found
@@ -47,7 +53,7 @@ def test_magnetization(ax):
 
     js.plot.magnetization(js.Evolution(ramp(3), None, exact=True), label="hot", ax=ax)
     assert line(ax, "theory, hot").get_color() != drawn.get_color()
-    long = js.Simulation(ramp(1, 1, 99), ramp(99), ramp(99), runs.spins, runs.nodes, 5)
+    long = one_run(99, 5)
     assert line(js.plot.magnetization(long), "simulation").get_xdata().size == 99
 
 
@@ -56,7 +62,7 @@ def test_site_magnetization(ax):
     with pytest.raises(ValueError, match="site_magnetization=True"):
         js.plot.site_magnetization(theory, runs)
     sites = theory.site_magnetization + jnp.array([[0, 0], [0.07, -0.01], [0, 0]])
-    runs = js.Simulation(ramp(1, 1, 3), ramp(3), ramp(3), runs.spins, runs.nodes, 2, sites, sites)
+    runs = one_run(3, 2, sites, sites)
     assert js.plot.site_magnetization(theory, runs, time=1, ax=ax) is ax
     expected = np.stack([theory.site_magnetization[1], sites[1]], axis=1)
     assert ax.containers[0][0].get_xydata().tolist() == expected.tolist()
@@ -128,7 +134,12 @@ def test_a_fit_with_its_residuals_and_its_surface(ax):
     [
         (lambda: js.plot.magnetization(), "needs theory"),
         (lambda: js.plot.magnetization(MODEL), "result of evolve"),
-        (lambda: js.plot.magnetization(js.Evolution(ramp(2, 3), None, True)), "one at a time"),
+        (
+            lambda: js.plot.magnetization(
+                jax.vmap(lambda m: js.Evolution(m, None, True))(ramp(2, 3))
+            ),
+            "one at a time",
+        ),
         (lambda: js.plot.correlation(np.ones((2, 3))), "square"),
         (lambda: js.plot.correlation(examples()["simulation"]), "correlation=True"),
         (lambda: js.plot.correlation(np.eye(2), ax="left"), "matplotlib axes"),

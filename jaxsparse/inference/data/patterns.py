@@ -1,9 +1,8 @@
-"""The cells in which each likelihood counts the rows.
+"""The patterns of spins that each likelihood counts.
 
-A likelihood multiplies the laws of one or more windows of times. A window's cell is a number with
-one digit per time, earliest first: 0 for -1, 1 for +1, and, in data with gaps, 2 for a missing
-value. Every pattern of gaps thus has a fixed place, and summing the gaps out is one small matrix
-applied along each time.
+A likelihood multiplies the laws of one or more windows of times. What a row shows in a window is
+its pattern, numbered with one digit per time, earliest first: 0 for -1, 1 for +1, and 2 for a gap
+if the data have any. Summing the gaps out is then one small matrix applied along each time.
 """
 
 import dataclasses
@@ -23,7 +22,7 @@ _CHUNK = 2**21
 
 def along_times(matrix: np.ndarray, values: Any, times: int) -> Any:
     """Apply `matrix` to every digit of the last axis, for NumPy and JAX arrays."""
-    leading, (_, width) = values.shape[:-1], matrix.shape
+    leading, width, matrix = values.shape[:-1], matrix.shape[1], matrix.astype(values.dtype)
     for later in range(times):
         values = values.reshape(-1, width, len(matrix) ** later)
         values = sum(matrix[None, :, i, None] * values[:, None, i, :] for i in range(width))
@@ -31,11 +30,11 @@ def along_times(matrix: np.ndarray, values: Any, times: int) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Cells:
-    """The cells of one kind of likelihood, for records of `steps` steps, with or without `gaps`.
+class Patterns:
+    """The patterns of one kind of likelihood, for records of `steps` steps, with or without `gaps`.
 
     Windows of one length form a block. Laws come as one array of shape (..., window, path) per
-    block, and values on cells as one flat last axis.
+    block, and values on patterns as one flat last axis.
     """
 
     kind: str
@@ -65,7 +64,7 @@ class Cells:
         return sum(len(times) * (2 + self.gaps) ** times.shape[1] for times in self.blocks())
 
     def locate(self, spins: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Runs of rows, with the cell that each row has in each window of a block."""
+        """Chunks of rows, with the pattern that each row has in each window of a block."""
         base, offset = 2 + self.gaps, 0
         for times in self.blocks():
             windows, length = times.shape
@@ -81,16 +80,16 @@ class Cells:
                 yield rows, starts + codes
 
     def count(self, spins: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
-        """The rows in each cell, with shape (group, cell)."""
+        """The rows in each pattern, with shape (group, pattern)."""
         group = np.zeros(len(spins), int) if group is None else group
         size = self.size
         counts = np.zeros((group.max() + 1) * size, np.int64)
-        for rows, cells in self.locate(spins):
-            np.add.at(counts, (size * group[rows, None] + cells).ravel(), 1)
+        for rows, patterns in self.locate(spins):
+            np.add.at(counts, (size * group[rows, None] + patterns).ravel(), 1)
         return counts.reshape(-1, size)
 
     def split(self, values: Any) -> list[Any]:
-        """Values on cells, as one array of shape (..., window, cell) per block."""
+        """Values on patterns, as one array of shape (..., window, pattern) per block."""
         parts, offset = [], 0
         for times in self.blocks():
             size = len(times) * (2 + self.gaps) ** times.shape[1]
@@ -106,15 +105,15 @@ class Cells:
         return [along_times(matrix, part, times.shape[1]) for part, times in pairs]
 
     def probabilities(self, laws: Sequence[Any]) -> Any:
-        """For each cell, the sum of the law over the paths that it allows."""
+        """For each pattern, the sum of the law over the paths that it allows."""
         return _flat(self._mapped(_OUTCOMES, laws))
 
     def gather(self, values: np.ndarray) -> list[np.ndarray]:
-        """For each path, the sum of `values` over the cells that allow it."""
+        """For each path, the sum of `values` over the patterns that allow it."""
         return self._mapped(_OUTCOMES.T, self.split(values))
 
     def trials(self, counts: np.ndarray) -> np.ndarray:
-        """For each cell, the rows that have the same gaps in its window."""
+        """For each pattern, the rows that have the same gaps in its window."""
         if self.gaps:
             same_gaps = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])
             return _flat(self._mapped(same_gaps, self.split(counts)))

@@ -7,17 +7,15 @@ import numpy as np
 import scipy.special
 
 from jaxsparse._base import checks
-from jaxsparse.inference import goodness, laws
-from jaxsparse.inference.cells import LONGEST_LAG
-from jaxsparse.inference.objectives import Assessment
-from jaxsparse.inference.scoring import Point
-from jaxsparse.inference.trajectories import Trajectories
+from jaxsparse.inference.data.patterns import LONGEST_LAG
+from jaxsparse.inference.data.trajectories import Trajectories
+from jaxsparse.inference.objectives import Assessment, Point, goodness, path_laws
 from jaxsparse.model import Model
 from jaxsparse.theory.star.bases import path_spins
 
 _FEWEST_EXPECTED = 5
 _MOST_GROUPS = 400
-_MOST_GROUP_CELLS = 2e7
+_MOST_GROUP_COUNTS = 2e7
 _COMPOSITES = {
     "sublattices": "the two sublattices",
     "pairs": f"pairs of times up to {LONGEST_LAG} apart",
@@ -30,16 +28,20 @@ class _Laws:
     steps: int
 
     def __call__(self, model: Model) -> Any:
-        return laws.window_laws(model, self.kind, self.steps, quick=True)
+        return path_laws.window_laws(model, self.kind, self.steps, quick=True)
 
 
-class PathObjective:
+class Multinomial:
     """Half the deviance of the counts."""
 
     def __init__(self, data: Trajectories, kind: str) -> None:
-        self.kind, self.predictor, self.cells = kind, _Laws(kind, data.steps), data._cells(kind)
+        self.kind, self.predictor, self.patterns = (
+            kind,
+            _Laws(kind, data.steps),
+            data._patterns(kind),
+        )
         self.counts = np.asarray(data._counts[kind], float)
-        self.trials = self.cells.trials(self.counts)
+        self.trials = self.patterns.trials(self.counts)
         self.spins = np.asarray(data.spins)
         self.run = None if data.run is None else np.asarray(data.run)
         self.notes = []
@@ -60,16 +62,16 @@ class PathObjective:
             slope - table[None] * slope.sum(axis=-1, keepdims=True)
             for table, slope in zip(tables, slopes[0], strict=True)
         ]
-        P, jacobian = self.cells.probabilities(tables), self.cells.probabilities(tangents)
+        P, jacobian = self.patterns.probabilities(tables), self.patterns.probabilities(tangents)
         expected = self.trials * P
         cost = np.sum(scipy.special.kl_div(self.counts, expected))
         gradient = jacobian @ (self.trials - self.counts / P)
 
-        # An empty cell of probability zero bounds a parameter to about one count, not exactly.
-        empty = (self.counts == 0) & (self.cells.probabilities(values[0]) <= floor / 8)
+        # An empty pattern of probability zero bounds a parameter to about one count, not exactly.
+        empty = (self.counts == 0) & (self.patterns.probabilities(values[0]) <= floor / 8)
         weights = np.where(empty, self.trials**2, self.trials / P)
         information = (jacobian * weights[None, :]) @ jacobian.T
-        full_scale = len(self.spins) * sum(len(times) for times in self.cells.blocks())
+        full_scale = len(self.spins) * sum(len(times) for times in self.patterns.blocks())
         prediction = tables, P, jacobian, empty, max(float(values[1]), floor)
         return Point(x, cost, gradient, information, full_scale, prediction)
 
@@ -86,15 +88,15 @@ class PathObjective:
             variability, dof = point.information, np.inf
         elif measurable:
             totals = np.zeros((len(shares), len(point.x)))
-            for rows, cells in self.cells.locate(self.spins):
+            for rows, patterns in self.patterns.locate(self.spins):
                 for total, score in zip(totals.T, scores.T, strict=True):
-                    total += np.bincount(unit[rows], score[cells].sum(axis=1), len(shares))
+                    total += np.bincount(unit[rows], score[patterns].sum(axis=1), len(shares))
             spread = goodness.centred(totals, shares)
             unseen = jacobian[:, empty] * self.trials[None, empty]
             variability, dof = spread.T @ spread + unseen @ unseen.T, goodness.spread_dof(shares)
 
         test = self._test(point, inverse, weights) if measurable else goodness.Goodness()
-        # However cells are pooled, one row that is all but impossible refutes the model.
+        # However patterns are pooled, one row that is all but impossible refutes the model.
         chance = np.sum(self.trials * P, where=P[self.counts > 0].min() >= P)
         if chance < 1e-6 and not test.p_value < chance:
             test = test._replace(p_value=chance)
@@ -103,14 +105,14 @@ class PathObjective:
         return Assessment(height, self._magnetization(tables), variability, dof, test, rounding)
 
     def _magnetization(self, tables: list[np.ndarray]) -> np.ndarray:
-        m = np.zeros(self.cells.steps + 1)
-        for times, table in zip(self.cells.blocks(), tables, strict=True):
+        m = np.zeros(self.patterns.steps + 1)
+        for times, table in zip(self.patterns.blocks(), tables, strict=True):
             m[times] = table @ path_spins(times.shape[1])
         return m
 
     def _groups(self, weights: np.ndarray) -> np.ndarray:
         """Independent groups of rows: the runs, or if there are many, a seeded merger of them."""
-        most = int(np.clip(_MOST_GROUP_CELLS / self.cells.size, 16, _MOST_GROUPS))
+        most = int(np.clip(_MOST_GROUP_COUNTS / self.patterns.size, 16, _MOST_GROUPS))
         unit = self.run
         if unit is None:
             # Ranks, so that the order of the rows has no effect.
@@ -125,12 +127,12 @@ class PathObjective:
         """Pearson residuals of pooled paths. A row with gaps counts as its conditional law."""
         tables, P, jacobian, *_ = point.prediction
         group, scores = self._groups(weights), jacobian / P[None, :]
-        counts = self.cells.count(self.spins, group)
+        counts = self.patterns.count(self.spins, group)
         shares, sizes = np.bincount(group, weights) / weights.sum(), np.bincount(group)
         # The fit absorbs part of each group's noise, along the derivative of the residuals.
         shifts = (counts @ scores.T - np.outer(shares, scores @ self.counts)) @ inverse
-        imputed = self.cells.gather(counts / P[None, :])
-        absorbed = self.cells.gather(scores * self.trials[None, :])
+        imputed = self.patterns.gather(counts / P[None, :])
+        absorbed = self.patterns.gather(scores * self.trials[None, :])
 
         residuals = []
         for table, ratio, slope in zip(tables, imputed, absorbed, strict=True):

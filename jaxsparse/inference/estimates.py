@@ -1,18 +1,37 @@
-"""The result of a fit."""
+"""The result of a fit: its numbers, its findings in words, and its display."""
 
 import html
 import math
 import textwrap
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsparse._base.records import Record, Status, has_values
-from jaxsparse.inference.magnetizations import Magnetizations
-from jaxsparse.inference.trajectories import Trajectories
+from jaxsparse.inference.data.observations import on_device
+from jaxsparse.inference.data.trajectories import Trajectories
+from jaxsparse.inference.likelihood import Data
+from jaxsparse.inference.objectives import Assessment
+from jaxsparse.inference.optimization.intervals import Curvature, Region, Uncertainty
+from jaxsparse.inference.optimization.restarts import Optima
+from jaxsparse.inference.optimization.space import unpack
 from jaxsparse.methods import Memory
 from jaxsparse.model import Model
+
+_MOST_ROUNDING = 0.25
+_OUTCOMES = (
+    "not_converged",
+    "poor_fit",
+    "unidentified",
+    "no_errors",
+    "ambiguous",
+    "nonlinear",
+    "imprecise",
+    "boundary",
+    "converged",
+)
 
 
 class Fit(Record):
@@ -51,7 +70,7 @@ class Fit(Record):
     chi_square_dof: Float[Array, ""]
     p_value: Float[Array, ""]
     prediction: Float[Array, " time"]
-    data: Trajectories | Magnetizations
+    data: Data
     status: Status
     method: Memory | None
     converged: bool = eqx.field(static=True)
@@ -115,3 +134,95 @@ class Fit(Record):
         )
         footer = "<br>".join(map(html.escape, self._footer()))
         return f"<b>{self._title()}</b><table>{rows}</table><p>{footer}</p>"
+
+
+def fit_of(
+    optima: Optima, summary: Uncertainty, data: Data, method: Memory | None, level: float
+) -> Fit:
+    """The result of a finished search."""
+    space, x = optima.space, optima.best.point.x
+    curvature, assessment, covariance, region = summary
+
+    def by_name(values: np.ndarray) -> dict[str, Any]:
+        return {name: on_device(part.T) for name, part in unpack(space.shapes, values.T).items()}
+
+    return Fit(
+        model=optima.model.replace(**by_name(x)),
+        estimates=by_name(x),
+        stderr=by_name(np.sqrt(covariance.diagonal())),
+        intervals=by_name(region.ends),
+        covariance=on_device(covariance),
+        dof=on_device(assessment.dof),
+        log_likelihood=on_device(assessment.log_likelihood),
+        chi_square=on_device(assessment.goodness.statistic),
+        chi_square_dof=on_device(assessment.goodness.dof),
+        p_value=on_device(assessment.goodness.p_value),
+        prediction=on_device(assessment.magnetization),
+        data=data,
+        status=_status(optima, curvature, assessment, region),
+        method=method,
+        converged=bool(optima.best.converged),
+        free=tuple(name for name, _ in space.shapes),
+        labels=space.labels,
+        likelihood=optima.objective.kind,
+        level=level,
+        evaluations=optima.evaluations,
+    )
+
+
+def _status(optima: Optima, curvature: Curvature, assessment: Assessment, region: Region) -> Status:
+    """Every finding, named after the most serious."""
+    space, best = optima.space, optima.best
+    labels, x = np.array(space.labels), best.point.x
+
+    def listed(values: np.ndarray, chosen: np.ndarray) -> str:
+        return ", ".join(
+            f"{a} = {b:.4g}" for a, b in zip(labels[chosen], values[chosen], strict=True)
+        )
+
+    found = {}
+    if not best.converged:
+        remedy = optima.obstacle or "Raise max_steps, or start elsewhere."
+        found["not_converged"] = (
+            f"The search stopped short of an optimum, so these are not estimates. {remedy}"
+        )
+    if assessment.goodness.rejects:
+        found["poor_fit"] = (
+            f"The goodness of fit rejects the model (p = {assessment.goodness.p_value:.2g}), so "
+            "the error bars do not apply."
+        )
+    if curvature.flat.any():
+        parts = []
+        if (tied := curvature.flat & ~curvature.inert).any():
+            parts.append(f"cannot separate {', '.join(labels[tied])}")
+        if curvature.inert.any():
+            parts.append(f"are insensitive to {', '.join(labels[curvature.inert])} at the optimum")
+        found["unidentified"] = (
+            f"The data {' and '.join(parts)}: no finite error bar exists. Free fewer parameters."
+        )
+    if assessment.variability is None:
+        found["no_errors"] = "Error bars need two or more independent runs that differ."
+    if region.rival is not None:
+        found["ambiguous"] = (
+            f"Another optimum fits about as well, at {listed(region.rival, ~curvature.flat)}; the "
+            "intervals span both."
+        )
+    if region.stretched.any():
+        found["nonlinear"] = (
+            f"For {', '.join(labels[region.stretched])} the standard error understates the "
+            "uncertainty: quote the interval."
+        )
+    if assessment.rounding > _MOST_ROUNDING:
+        found["imprecise"] = (
+            "Rounding errors may be as large as the error bars; use float64 (jax_enable_x64)."
+        )
+    if (edge := space.on_edge(x) & ~curvature.flat).any():
+        found["boundary"] = (
+            f"The optimum is on the boundary at {listed(x, edge)}: quote the one-sided interval."
+        )
+    found = found or {"converged": "An optimum was found."}
+
+    message = " ".join([*found.values(), *optima.objective.notes])
+    code = _OUTCOMES.index(next(iter(found)))
+    outcomes = tuple((name, message if i == code else "") for i, name in enumerate(_OUTCOMES))
+    return Status(on_device(code, np.int32), outcomes)

@@ -13,24 +13,11 @@ import scipy.linalg
 import scipy.optimize
 
 from jaxsparse._base import checks
-from jaxsparse.inference.space import Space
+from jaxsparse.inference.objectives import Point
+from jaxsparse.inference.optimization.space import Space
 
 _FIRST_DAMPING = 1e-4
-_MOST_WALLS = 6
-
-
-class Point(NamedTuple):
-    """The cost, which is minus the log-likelihood up to a constant, and its expansion at `x`.
-
-    `full_scale` is the information that a well-determined parameter of size one would have.
-    """
-
-    x: np.ndarray
-    cost: float
-    gradient: np.ndarray
-    information: np.ndarray
-    full_scale: float
-    prediction: Any = None
+_MOST_UNSOLVED = 6
 
 
 Evaluate = Callable[[np.ndarray], Point | None]
@@ -117,16 +104,16 @@ def fisher_scoring(space: Space) -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-class Climb(NamedTuple):
-    """Where a search ended. `wall` is a point past which the theory had no answer."""
+class Descent(NamedTuple):
+    """Where a search ended. `unsolved` is a point past which the theory had no answer."""
 
     point: Point
     converged: bool
     remaining: float
-    wall: np.ndarray | None = None
+    unsolved: np.ndarray | None = None
 
 
-def climb(
+def descend(
     evaluate: Evaluate,
     space: Space,
     start: Point,
@@ -134,29 +121,29 @@ def climb(
     *,
     tolerance: float = 0.0,
     abandon: Callable[[Point], bool] = lambda point: False,
-) -> Climb:
+) -> Descent:
     """Descend until a full step would gain less than `tolerance`, or than rounding allows."""
     optimizer = fisher_scoring(space)
     x = start.x
     state: Any = optimizer.init(x)
     point: Point | None = start
-    walls: list[np.ndarray] = []
+    unsolved: list[np.ndarray] = []
     tolerance = max(tolerance, 1e-7, 1e3 * checks.rounding_unit())
     for step in range(max_steps + 1):
         updates, state = optimizer.update(point and point.gradient, state, x, point=point)
         best: Point = state.best
         remaining = bounded_step(space, best)[1]
         if remaining <= tolerance + 10 * checks.rounding_unit() * abs(best.cost):
-            return Climb(best, True, remaining)
+            return Descent(best, True, remaining)
         if state.promised <= tolerance / 100 or state.damping > 1e12:
             # No step helps any more. That is an optimum if it lies well within the error bars.
             if remaining <= 0.02 + 1e-4 * best.cost:
-                return Climb(best, True, remaining)
+                return Descent(best, True, remaining)
             break
-        if step == max_steps or len(walls) >= _MOST_WALLS or abandon(best):
+        if step == max_steps or len(unsolved) >= _MOST_UNSOLVED or abandon(best):
             break
         x = space.project(np.asarray(optax.apply_updates(x, updates), float))
         point = evaluate(x)
         if point is None:
-            walls.append(x)
-    return Climb(best, False, remaining, walls[-1] if walls else None)
+            unsolved.append(x)
+    return Descent(best, False, remaining, unsolved[-1] if unsolved else None)

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxsparse._base import checks
 from jaxsparse._base.records import Record
-from jaxsparse.inference import tables
-from jaxsparse.inference.cells import KINDS, Cells
+from jaxsparse.inference.data import observations
+from jaxsparse.inference.data.observations import on_device
+from jaxsparse.inference.data.patterns import KINDS, Patterns
 
 _LONGEST_UNQUESTIONED = 32
 
@@ -42,14 +43,14 @@ class Trajectories(Record):
     run: Int[Array, " row"] | None
     mean: Float[Array, " time"]
     stderr: Float[Array, " time"]
-    _counts: dict[str, Int[Array, " cell"]]
+    _counts: dict[str, Int[Array, " pattern"]]
     _gaps: bool = eqx.field(static=True)
 
     def __init__(self, spins: Any, run: Any = None, *, steps: int | None = None) -> None:
-        array = tables.table("spins", spins, "spin", steps)
+        array = observations.table("spins", spins, "spin", steps)
         signs = _signs(array)
         if steps is None and array.shape[1] > max(len(array), _LONGEST_UNQUESTIONED):
-            raise tables.transposed("spins", array, "spin", "it has more times than spins")
+            raise observations.transposed("spins", array, "spin", "it has more times than spins")
         labels = None if run is None else _labels(run, len(signs))
         if hasattr(spins, "iloc") and hasattr(run, "iloc") and not run.index.equals(spins.index):
             raise ValueError(
@@ -57,14 +58,14 @@ class Trajectories(Record):
                 "rows by label, or run.to_numpy() to match them by position"
             )
 
-        self.spins = tables.on_device(signs, np.int8)
-        self.run = None if labels is None else tables.on_device(labels, np.int32)
-        self.mean, self.stderr = map(tables.on_device, _mean_and_error(signs, labels))
+        self.spins = on_device(signs, np.int8)
+        self.run = None if labels is None else on_device(labels, np.int32)
+        self.mean, self.stderr = map(on_device, _mean_and_error(signs, labels))
         self._gaps = not signs.all()
         self._counts = {
-            cells.kind: tables.on_device(cells.count(signs)[0], np.int32)
-            for cells in map(self._cells, KINDS)
-            if cells.possible
+            patterns.kind: on_device(patterns.count(signs)[0], np.int32)
+            for patterns in map(self._patterns, KINDS)
+            if patterns.possible
         }
 
     @property
@@ -72,17 +73,17 @@ class Trajectories(Record):
         """The number of updates, one fewer than the columns."""
         return self.spins.shape[-1] - 1
 
-    def _cells(self, kind: str) -> Cells:
-        return Cells(kind, self.steps, self._gaps)
+    def _patterns(self, kind: str) -> Patterns:
+        return Patterns(kind, self.steps, self._gaps)
 
 
 def _signs(array: np.ndarray) -> np.ndarray:
     up, missing = array == 1, array != array
     minus, zero = (array < 0) & (abs(array) == 1), array == 0
     rule = "spin values (-1 and +1, or 0 and 1, or booleans) or NaN for a missing value"
-    tables.reject("spins", array, ~(up | minus | zero | missing), rule)
+    observations.reject("spins", array, ~(up | minus | zero | missing), rule)
     if minus.any():
-        tables.reject("spins", array, zero, f"{rule}, not a mix of -1 and 0")
+        observations.reject("spins", array, zero, f"{rule}, not a mix of -1 and 0")
     if missing.all():
         raise ValueError("spins is empty of observations: every value is missing (NaN)")
     return up.astype(np.int8) - (minus | zero)
@@ -96,7 +97,7 @@ def _labels(run: Any, rows: int) -> np.ndarray:
         raise ValueError(
             f"run must have one label for each of {rows} rows, got shape {labels.shape}"
         )
-    if tables.missing(labels).any() or np.ma.is_masked(run):
+    if observations.missing(labels).any() or np.ma.is_masked(run):
         raise ValueError("run must label every row, but has a missing value")
     return np.unique(labels, return_inverse=True)[1]
 

@@ -9,7 +9,8 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxsparse._base.records import Record
-from jaxsparse.inference import tables
+from jaxsparse.inference.data import observations
+from jaxsparse.inference.data.observations import on_device
 
 _RUNS_PER_TIME = 4
 """With this many runs per time, weights from the sample covariance gain more than they cost."""
@@ -49,22 +50,22 @@ class Magnetizations(Record):
     """The covariance behind the filter: "sample", "autoregressive" or "unknown"."""
 
     def __init__(self, runs: Any, *, steps: int | None = None) -> None:
-        array = tables.table("runs", runs, "run", steps).astype(float)
+        array = observations.table("runs", runs, "run", steps).astype(float)
         rule = "magnetizations from -1 to 1, with none missing"
-        tables.reject("runs", array, ~(abs(array) <= 1 + 1e-6), rule)
+        observations.reject("runs", array, ~(abs(array) <= 1 + 1e-6), rule)
         if steps is None and _looks_transposed(array):
             evidence = "its rows start far apart, and then hardly move"
-            raise tables.transposed("runs", array, "run", evidence)
+            raise observations.transposed("runs", array, "run", evidence)
 
         count, times = array.shape
         noise = array - array.mean(axis=0)[None, :]
         self._noise, whitening = _whitening(noise)
         normalisation = count * np.log(gains(whitening, times) / np.sqrt(2 * np.pi)).sum()
-        self._constant = tables.on_device(normalisation - np.sum(whiten(whitening, noise) ** 2) / 2)
-        self._filter, self.runs = tables.on_device(whitening), tables.on_device(array)
-        self.mean = tables.on_device(array.mean(axis=0))
+        self._constant = on_device(normalisation - np.sum(whiten(whitening, noise) ** 2) / 2)
+        self._filter, self.runs = on_device(whitening), on_device(array)
+        self.mean = on_device(array.mean(axis=0))
         variance = array.var(axis=0, ddof=1) if count > 1 else np.full(times, np.nan)
-        self.stderr = tables.on_device(np.sqrt(variance / count))
+        self.stderr = on_device(np.sqrt(variance / count))
 
     @property
     def steps(self) -> int:
@@ -83,7 +84,7 @@ def _lagged(values: Any) -> Any:
     """values[..., t - lag] for each lag along a new last axis, with zeros before t = 0."""
     earlier = np.arange(values.shape[-1])[:, None] - np.arange(_ORDER + 1)[None, :]
     inside = (earlier >= 0).reshape((1,) * (values.ndim - 1) + earlier.shape)
-    return values[..., np.maximum(earlier, 0)] * inside
+    return values[..., np.maximum(earlier, 0)] * inside.astype(values.dtype)
 
 
 def whiten(whitening: Any, values: Any) -> Any:

@@ -8,19 +8,20 @@ import numpy as np
 import scipy.linalg
 
 from jaxsparse._base import checks
-from jaxsparse.model import Model, PlusMinus
-from jaxsparse.model.model import parameter
+from jaxsparse.model import Model
+from jaxsparse.model.model import locate, parameter
 
-Layout = tuple[tuple[str, tuple[int, ...]], ...]
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 """The name and the shape of each free parameter."""
 
-_SIGNED = ("eta", "J", "mean", "values", "theta", "m0")
+_OWN = ("beta", "epsilon", "theta", "m0", "rate", "self_coupling")
+_SIGNED = ("eta", "J", "mean", "values", "theta", "m0", "self_coupling")
 
 
-def unpack(layout: Layout, vector: Any) -> dict[str, Any]:
+def unpack(shapes: Shapes, vector: Any) -> dict[str, Any]:
     """The parts of the first axis of `vector`, by name."""
     parts, first = {}, 0
-    for name, shape in layout:
+    for name, shape in shapes:
         size = int(np.prod(shape))
         parts[name] = vector[first : first + size].reshape((*shape, *vector.shape[1:]))
         first += size
@@ -40,10 +41,12 @@ def _names(free: Any) -> tuple[str, ...]:
 class Space:
     """A box, in which the entries of each table of probabilities also sum to one.
 
-    `typical` is a size that suits each parameter, whatever its starting value.
+    `roles` has each parameter's name within the model's part that holds it, or "rule" for those of
+    the rule, whose names are the user's. `typical` is a size that suits each entry.
     """
 
-    layout: Layout
+    shapes: Shapes
+    roles: tuple[str, ...]
     start: np.ndarray
     low: np.ndarray
     high: np.ndarray
@@ -55,38 +58,40 @@ class Space:
         found = [parameter(model, name) for name in names]
         if len(set(names)) < len(names):
             raise ValueError(f"free names a parameter twice: {names}")
+        roles = tuple(_role(model, name) for name in names)
         sizes, columns = _typical_sizes(model), []
-        for name, (value, domain) in zip(names, found, strict=True):
+        for name, role, (value, domain) in zip(names, roles, found, strict=True):
             if value.size == 0:
                 raise ValueError(f"{name} has no entries to fit")
             start, low, high = np.asarray(value, float).ravel(), domain.low, domain.high
-            if name == "J" and "eta" in names:
+            if role == "J" and "eta" in roles:
                 # Reversing both gives the same bonds, so J keeps the sign that it starts with.
                 low, high = (0, high) if start >= 0 else (low, 0)
-            if name.endswith("probabilities"):
-                high = 1
-            typical = sizes.get(name, 1.0)
+            high = 1 if role == "probabilities" else high
+            typical = sizes.get(role, 1.0)
+            if role == "rule":
+                typical = min(high - low, max(abs(start).max(), 1.0))
             start = np.where(np.isinf(start), 10 * typical, start)
             columns.append(np.broadcast_arrays(start, low, high, typical))
-        layout = tuple((name, value.shape) for name, (value, _) in zip(names, found, strict=True))
-        return cls(layout, *np.concatenate(columns, axis=1))
+        shapes = tuple((name, value.shape) for name, (value, _) in zip(names, found, strict=True))
+        return cls(shapes, roles, *np.concatenate(columns, axis=1))
 
     @property
     def labels(self) -> tuple[str, ...]:
         """A name for each entry of the vector."""
         return tuple(
-            f"{name}[{index[0]}]" if shape else name
-            for name, shape in self.layout
+            f"{name}{list(index)}" if shape else name
+            for name, shape in self.shapes
             for index in np.ndindex(shape)
         )
 
-    def _indices(self) -> dict[str, np.ndarray]:
-        parts = unpack(self.layout, np.arange(self.start.size))
-        return {name: indices.ravel() for name, indices in parts.items()}
+    def _indices(self) -> list[tuple[str, np.ndarray]]:
+        parts = unpack(self.shapes, np.arange(self.start.size)).values()
+        return list(zip(self.roles, map(np.ravel, parts), strict=True))
 
     def sums(self) -> np.ndarray:
         """One row per table of probabilities, which is 1 on its entries."""
-        tables = [i for name, i in self._indices().items() if name.endswith("probabilities")]
+        tables = [i for role, i in self._indices() if role == "probabilities"]
         rows = np.zeros((len(tables), self.start.size))
         for row, indices in zip(rows, tables, strict=True):
             row[indices] = 1
@@ -125,31 +130,37 @@ class Space:
     def random(self, rng: np.random.Generator) -> np.ndarray:
         """A point at which spins are neither frozen nor free, so that gradients are useful."""
         x = self.typical * 2 ** rng.uniform(-1.5, 1.5, self.start.size)
-        for name, i in self._indices().items():
-            if np.isfinite(self.high[i] - self.low[i]).all() and name != "c":
-                x[i] = self.low[i] + (self.high[i] - self.low[i]) * rng.uniform(0.05, 0.95, i.size)
-            elif name == "theta":
+        for role, i in self._indices():
+            low, high = self.low[i], self.high[i]
+            if np.isfinite(high - low).all() and role != "c":
+                x[i] = low + (high - low) * rng.uniform(0.05, 0.95, i.size)
+            elif role in ("theta", "self_coupling"):
                 x[i] = self.typical[i] * rng.normal(0, 0.3)
-            elif name in _SIGNED:
-                x[i] *= np.where(self.high[i] > 0, 1, -1)
-                x[i] *= np.where(self.low[i] == -self.high[i], rng.choice([-1, 1], i.size), 1)
-            elif name == "c":
+            elif role in (*_SIGNED, "rule"):
+                x[i] *= np.where(high > 0, 1, -1)
+                x[i] *= np.where(low == -high, rng.choice([-1, 1], i.size), 1)
+            elif role == "c":
                 x[i] = self.typical[i] * rng.uniform(0.3, 1.1)
         return self.project(x)
 
     def mirrors(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """`x` with one signed parameter reversed, and with all of them."""
-        signed = [i for name, i in self._indices().items() if name in _SIGNED]
-        signed = [i for i in signed if (self.low[i] == -self.high[i]).all() and x[i].any()]
+        """`x` with one parameter reflected in the middle of its domain, and with all of them."""
+        with np.errstate(invalid="ignore"):
+            image = np.where(self.low == -self.high, 0, self.low + self.high) - x
+        signed = [i for role, i in self._indices() if role in (*_SIGNED, "rule")]
+        signed = [i for i in signed if np.isfinite(image[i]).all() and (image != x)[i].any()]
         for indices in [*signed, np.concatenate(signed)] if len(signed) > 1 else signed:
-            yield np.where(np.isin(np.arange(x.size), indices), -x, x)
+            yield np.where(np.isin(np.arange(x.size), indices), image, x)
+
+
+def _role(model: Model, name: str) -> str:
+    part, field = ("", name) if name in _OWN else locate(model, name)
+    return "rule" if part == "rule" else field
 
 
 def _typical_sizes(model: Model) -> dict[str, float]:
-    bonds = model.bonds
-    fields = ["J"] if isinstance(bonds, PlusMinus) else set(bonds._domains()) - {"probabilities"}
-    bond = max(float(abs(np.asarray(getattr(bonds, name))).max()) for name in fields) or 1.0
-    c = max(float(np.asarray(model.degrees.mean_degree)), 1.0)
+    bond = max(float(model.bonds._largest(0)), float(model.bonds._blur or 0)) or 1.0
+    c = max(float(model.degrees.mean_degree), 1.0)
     field = bond if model.normalize else bond * c
-    sizes = dict.fromkeys(("J", "mean", "std", "values"), bond)
-    return sizes | {"beta": 1.5 / field, "theta": field, "c": max(c, 3.0), "gamma": 2.0}
+    sizes = dict.fromkeys(("J", "mean", "std", "values"), bond) | {"c": max(c, 3.0), "gamma": 2.0}
+    return sizes | {"beta": 1.5 / field, "theta": field, "self_coupling": field}

@@ -1,71 +1,43 @@
-"""What `fit` needs to know about a kind of data, and that for `Magnetizations`.
-
-Only the theory's prediction and its Jacobian are compiled. The statistics are done on the host in
-float64, so they neither recompile for new data nor lose digits to sums over many rows.
-"""
+"""The objective for `Magnetizations`: a Gaussian about the theory's m(t)."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.stats
 from jaxtyping import Array
 
-from jaxsparse.inference import goodness
-from jaxsparse.inference.goodness import Goodness
-from jaxsparse.inference.magnetizations import Magnetizations, gains, whiten
-from jaxsparse.inference.scoring import Point
+from jaxsparse.inference.data.magnetizations import Magnetizations, gains, whiten
+from jaxsparse.inference.objectives import Assessment, Point, goodness
+from jaxsparse.inference.objectives.goodness import Goodness
 from jaxsparse.methods import Memory
 from jaxsparse.model import Model
 from jaxsparse.verbs.dynamics import evolve
 
 
-class Assessment(NamedTuple):
-    """The statistics of an optimum.
-
-    `variability` is the covariance of the gradient, or None if the data cannot measure it, and
-    `dof` the degrees of freedom of that estimate. `rounding` is the squared shift, in standard
-    errors, that the theory's rounding could cause.
-    """
-
-    log_likelihood: float
-    magnetization: np.ndarray
-    variability: np.ndarray | None
-    dof: float
-    goodness: Goodness
-    rounding: float = 0.0
-
-
-class Objective(Protocol):
-    """`predictor` is a hashable function from a model to a pytree of predictions."""
-
-    kind: str
-    predictor: Any
-    notes: list[str]
-
-    def expand(self, x: np.ndarray, values: Any, slopes: Any) -> Point:
-        """The cost about `x`, from the predictions and their derivatives along a first axis."""
-
-    def assess(self, point: Point, inverse: np.ndarray, rank: int) -> Assessment:
-        """Errors and goodness of fit, given the inverse and the rank of the information."""
-
-
 @dataclasses.dataclass(frozen=True)
-class _Series:
+class Series:
+    """The theory's m(t), as a hashable function of the model."""
+
     steps: int
     method: Memory | None
 
     def __call__(self, model: Model) -> Array:
-        return evolve(model, self.steps, method=self.method).magnetization
+        try:
+            return evolve(model, self.steps, method=self.method).magnetization
+        except ValueError as error:
+            if "Sampled" not in str(error):
+                raise
+            note = "A likelihood cannot use Sampled, though: keep only the first columns, or change"
+            raise type(error)(f"{error} {note} the model.") from None
 
 
-class SeriesObjective:
+class LeastSquares:
     """Generalised least squares on the mean of the runs."""
 
     kind = "gaussian"
 
     def __init__(self, data: Magnetizations, method: Memory | None) -> None:
-        self.predictor = _Series(data.steps, method)
+        self.predictor = Series(data.steps, method)
         self.noise, self.constant = data._noise, float(data._constant)
         self.filter, self.runs = np.asarray(data._filter, float), np.asarray(data.runs, float)
         self.notes = []

@@ -1,0 +1,1 @@
+"""What was observed: checked, and reduced to what the likelihoods need."""

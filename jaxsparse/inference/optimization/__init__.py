@@ -1,0 +1,1 @@
+"""The search for the best parameters, and for the ends of their intervals."""
