@@ -4,7 +4,7 @@ A comment beside an expression, or just below a `print`, states its output: ever
 it must be shown, in that order and to those digits. So must whole numbers, True and False, in a
 comment that has nothing else.
 
-Only the script that needs a cluster is fenced as `py`, not `python`, and so left out.
+A block that needs a cluster, or would change JAX's settings, is fenced as `py` and left out.
 """
 
 import ast

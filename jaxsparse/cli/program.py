@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import jax
 
 from jaxsparse._base import advice, checks
-from jaxsparse.cli import compare, reproduce
+from jaxsparse.cli import cache, compare, reproduce
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,6 +36,11 @@ def _parser() -> argparse.ArgumentParser:
             name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False
         )
         module.add_arguments(command)
+        command.add_argument(
+            "--no-cache",
+            action="store_true",
+            help="neither use nor keep compiled programs in your cache folder",
+        )
         command.set_defaults(run=module.run)
     return parser
 
@@ -58,7 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), advice.for_shell():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            return arguments.run(arguments)
+            with cache.compiled_programs(keep=not arguments.no_cache):
+                return arguments.run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
