@@ -82,14 +82,14 @@ class Criterion(eqx.Module):
         """Where a search in beta ends, unless a bracket is given."""
         return jnp.inf
 
-    def differentiable(self, x: Array, name: str, model: Model) -> Array:
-        """The critical value `x` of the parameter `name`, as a function of the model."""
+    def differentiable(self, root: roots.Root, name: str, model: Model) -> Array:
+        """The critical value `root.x` of the parameter `name`, as a function of the model."""
 
         def residual(x: Array, given: tuple[Criterion, Model]) -> Array:
             excess = given[0].excess(given[1].replace(**{name: x}))
             return excess[0] if isinstance(excess, tuple) else excess
 
-        return roots.implicit(residual, x, (self, model))
+        return roots.implicit(residual, root.x, (self, model))
 
     def preempted(self, model: Model) -> Array:
         """Whether the state that is tested has already given way to another order."""
@@ -173,5 +173,5 @@ def locate(
     status = test.status(root, valid, field, fixed.replace(**{name: root.x}))
     found = (status == "found") | (status == "several") | (status == "preempted")
     moving, moving_model = roots.detach_unless((criterion, model), found)
-    value = moving.differentiable(root.x, name, searched(moving_model))
+    value = moving.differentiable(root._replace(found=found), name, searched(moving_model))
     return roots.nan_unless_found(value, found, (criterion, model)), found, status

@@ -110,7 +110,9 @@ def test_krylov_routines_against_dense_algebra():
     values = np.r_[0.9, -0.95, np.linspace(-0.8, 0.8, 58)]
     matrix = vectors @ np.diag(values) @ np.linalg.inv(vectors)
     b = jnp.asarray(rng.normal(size=60))
-    value, vector, converged = roots.leading_eigenpair(lambda x: matrix @ x, b, tolerance=1e-11)
+    value, vector, converged, _ = roots.rightmost_eigenpair(
+        lambda x: matrix @ x, b, tolerance=1e-11
+    )
     assert converged and value == pytest.approx(0.9, abs=1e-10)
     np.testing.assert_allclose(matrix @ vector, 0.9 * vector, atol=1e-10)
 
@@ -123,3 +125,45 @@ def test_krylov_routines_against_dense_algebra():
     regular = np.eye(60) - matrix
     np.testing.assert_allclose(solve(regular), np.linalg.solve(regular, b), atol=1e-10)
     assert np.isnan(solve(np.diag(np.arange(60.0)))).all()
+
+
+def test_a_search_leaves_what_the_function_gave_at_the_root():
+    def search(shift):
+        return roots.find_root(lambda x: (x**3 - shift, True, 2 * x), -1.0, 1.0, points=5)
+
+    for shift in (0.125, 0.2):  # The first root lies on the scan's grid.
+        assert jax.jit(search)(shift).extra[0] == pytest.approx(2 * shift ** (1 / 3))
+
+
+@pytest.mark.slow
+def test_the_dominant_eigenvalue_is_told_real_or_complex():
+    rng = np.random.default_rng(0)
+    vectors, start = np.eye(60) + rng.normal(size=(60, 60)) / 30, jnp.asarray(rng.normal(size=60))
+    solve = jax.jit(lambda a: roots.dominant_eigenpair(lambda x: a @ x, start, tolerance=1e-11))
+    for block, value, is_real in [
+        ([[1, 0], [0, -1]], 1, True),
+        ([[0.99, 0], [0, -1]], -1, True),
+        ([[0.6, -1.6], [0.4, 0.6]], 1, False),
+    ]:
+        matrix = np.diag(np.linspace(-0.95, 0.95, 60))
+        matrix[:2, :2] = block
+        pair = solve(vectors @ matrix @ np.linalg.inv(vectors))
+        assert pair.converged and pair.is_real == is_real
+        assert pair.value == pytest.approx(value, abs=1e-9 if is_real else 1e-5)
+
+
+@pytest.mark.slow
+def test_the_adjoint_gives_derivatives_of_every_order():
+    def residual(unknowns, p):
+        y, x = unknowns
+        return y**2 - p, x * y[0] - y[1] ** 3
+
+    def closed(p):
+        return p[1] ** 1.5 / p[0] ** 0.5
+
+    def solved(p):
+        return roots.implicit_last(residual, (jnp.sqrt(p), closed(p)), p, jnp.array(True))
+
+    p = jnp.array([2.0, 3.0])
+    for derivative in (jax.jacfwd, jax.hessian, lambda f: jax.jacrev(jax.grad(f))):
+        np.testing.assert_allclose(jax.jit(derivative(solved))(p), derivative(closed)(p))

@@ -5,20 +5,33 @@ raises. `implicit` then gives its answer derivatives of every order, and `detach
 `nan_unless_found` keep a failure within its own batch element.
 """
 
-from jaxsparse._base.roots.derivatives import detach_unless, implicit, nan_unless_found
+from jaxsparse._base.roots.derivatives import (
+    detach_unless,
+    implicit,
+    implicit_last,
+    nan_unless_found,
+)
 from jaxsparse._base.roots.fixed_points import Attractor, attractor, fixed_point
-from jaxsparse._base.roots.krylov import leading_eigenpair, spectral_radius
+from jaxsparse._base.roots.krylov import (
+    Eigenpair,
+    dominant_eigenpair,
+    rightmost_eigenpair,
+    spectral_radius,
+)
 from jaxsparse._base.roots.scalar import Root, find_root
 
 __all__ = [
     "Attractor",
+    "Eigenpair",
     "Root",
     "attractor",
+    "detach_unless",
+    "dominant_eigenpair",
     "find_root",
     "fixed_point",
     "implicit",
-    "detach_unless",
-    "leading_eigenpair",
+    "implicit_last",
     "nan_unless_found",
+    "rightmost_eigenpair",
     "spectral_radius",
 ]

@@ -34,25 +34,70 @@ def _implicit(solution: Any, parameters: Any, *, residual: Callable) -> Any:
 
 @_implicit.def_jvp
 def _implicit_jvp(primals: tuple, tangents: tuple, *, residual: Callable) -> tuple:
-    solution, parameters = primals
-    solution = _implicit(solution, parameters, residual=residual)
+    solution = _implicit(*primals, residual=residual)
+    equations, values, moves = _flat_equations(residual, solution, primals[1], tangents[1])
+    if not moves:
+        return solution, jax.tree.map(jnp.zeros_like, solution)
     flat, unflatten = ravel_pytree(solution)
-    moving = jax.tree.map(lambda t: t is not None, tangents[1], is_leaf=lambda t: t is None)
+    _, forcing = jax.jvp(lambda v: equations(flat, v), (values,), (moves,))
+    _, jacobian = jax.linearize(lambda x: equations(x, values), flat)
+    return solution, unflatten(-_solve(jacobian, forcing))
+
+
+def _flat_equations(
+    residual: Callable, solution: Any, parameters: Any, tangents: Any
+) -> tuple[Callable[[Array, list[Array]], Array], list[Array], list[Array]]:
+    """The residual of the flat solution and the moving parameters; those; and their tangents."""
+    unflatten = ravel_pytree(solution)[1]
+    moving = jax.tree.map(lambda t: t is not None, tangents, is_leaf=lambda t: t is None)
     leaves, structure = jax.tree.flatten(parameters, is_leaf=lambda leaf: leaf is None)
     chosen = [index for index, moves in enumerate(jax.tree.leaves(moving)) if moves]
-    if not chosen:
-        return solution, jax.tree.map(jnp.zeros_like, solution)
 
     def equations(x: Array, values: list[Array]) -> Array:
         changed = dict(enumerate(leaves)) | dict(zip(chosen, values, strict=True))
-        return ravel_pytree(
-            residual(unflatten(x), jax.tree.unflatten(structure, changed.values()))
-        )[0]
+        given = jax.tree.unflatten(structure, changed.values())
+        return ravel_pytree(residual(unflatten(x), given))[0]
 
-    values = [leaves[index] for index in chosen]
-    _, forcing = jax.jvp(lambda v: equations(flat, v), (values,), (jax.tree.leaves(tangents[1]),))
-    _, jacobian = jax.linearize(lambda x: equations(x, values), flat)
-    return solution, unflatten(-_solve(jacobian, forcing))
+    return equations, [leaves[index] for index in chosen], jax.tree.leaves(tangents)
+
+
+def implicit_last(
+    residual: Callable[[tuple, Any], tuple], solution: tuple, parameters: Any, found: Array
+) -> Array:
+    """`implicit(...)[-1]` for a last unknown that is one number, by the adjoint method.
+
+    One linear solve serves all parameters, and the residual is linearised only once, which halves
+    the time to compile. Unless `found`, the solve is skipped.
+    """
+    return _last(jax.lax.stop_gradient(solution), parameters, found, residual=residual)
+
+
+@eqx.filter_custom_jvp
+def _last(solution: tuple, parameters: Any, found: Array, *, residual: Callable) -> Array:
+    return solution[-1]
+
+
+@_last.def_jvp
+def _last_jvp(primals: tuple, tangents: tuple, *, residual: Callable) -> tuple:
+    solution, parameters, found = primals
+    solution = _implicit(solution, parameters, residual=residual)
+    equations, values, moves = _flat_equations(residual, solution, parameters, tangents[1])
+    flat = ravel_pytree(solution)[0]
+    pull_back, apply = jax.vjp(equations, flat, values)[1], jax.jit(lambda f, x: f(x))
+    wanted = jnp.where(found & (jnp.arange(flat.size) == flat.size - 1), 1, jnp.zeros_like(flat))
+    fixed = jax.lax.stop_gradient(pull_back)
+
+    def adjoint_residual(adjoint: Array, given: tuple) -> Array:
+        # The constant `wanted` is left out, since only derivatives of this are ever taken.
+        x, unflatten = ravel_pytree(given[0])
+        return jax.vjp(lambda x: ravel_pytree(residual(unflatten(x), given[1]))[0], x)[1](adjoint)[
+            0
+        ]
+
+    adjoint = gmres(lambda x: apply(fixed, x)[0], wanted)
+    adjoint = implicit(adjoint_residual, adjoint, (solution, parameters))
+    slopes = apply(pull_back, adjoint)[1]
+    return solution[-1], -sum(map(jnp.sum, map(jnp.multiply, slopes, moves)), jnp.zeros(()))
 
 
 def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
@@ -70,7 +115,11 @@ def detach_unless(parameters: T, found: Array) -> T:
     Zero times NaN is NaN, so masking a failed result would not protect a shared parameter's
     gradient. Masking the parameters does.
     """
-    return jax.tree.map(lambda x: jnp.where(found, x, jax.lax.stop_gradient(x)), parameters)
+
+    def detached(x: Array) -> Array:
+        return jnp.where(found, x, jax.lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(detached, parameters)
 
 
 def nan_unless_found(values: T, found: Array, parameters: Any) -> T:
@@ -79,7 +128,8 @@ def nan_unless_found(values: T, found: Array, parameters: Any) -> T:
     A failure's derivative is NaN when it is asked for, and adds nothing when it is masked out.
     """
     # A constant 1 that has a non-zero derivative of every order in every parameter.
-    shifts = (x - jax.lax.stop_gradient(x) for x in jax.tree.leaves(parameters))
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(parameters))
+    shifts = (x - jax.lax.stop_gradient(x) for x in leaves)
     carrier = jnp.exp(sum(jnp.sum(jnp.where(jnp.isnan(shift), 0, shift)) for shift in shifts))
 
     def one(value: Array) -> Array:

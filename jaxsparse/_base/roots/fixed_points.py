@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
@@ -81,7 +80,7 @@ def fixed_point(
 
     def leap(x: Array, stride: Array) -> Array:
         def run(x: Array, _: None) -> tuple[Array, Array]:
-            x = jax.lax.fori_loop(0, stride, lambda _, x: ravel_pytree(step(unflatten(x)))[0], x)
+            x = ravel_pytree(jax.lax.fori_loop(0, stride, lambda _, x: step(x), unflatten(x)))[0]
             return x, x
 
         x, visited = jax.lax.scan(run, x, length=4)
@@ -99,22 +98,19 @@ def fixed_point(
         moved = x + jnp.where(aligned, factor, 0) * changes[-1]
         return jnp.maximum(moved, x / 2) if positive else moved
 
-    def stage(carry: tuple) -> tuple:
-        x, _, stride, left = carry
-        stride = jnp.clip(left // _STEPS_PER_STRIDE, 1, stride)
-        solver: optx.FixedPointIteration = optx.FixedPointIteration(
-            rtol=0.0, atol=tolerance, norm=optx.two_norm
-        )
-        solution: optx.Solution = optx.fixed_point(
-            leap, solver, x, stride, max_steps=_LEAPS_PER_STAGE, throw=False
-        )
-        converged = solution.result == optx.RESULTS.successful
-        return solution.value, converged, 4 * stride, left - _STEPS_PER_STRIDE * stride
+    def advance(carry: tuple) -> tuple:
+        x, _, count, stride, left = carry
+        new_stage = count % _LEAPS_PER_STAGE == 0
+        longer = jnp.clip(left // _STEPS_PER_STRIDE, 1, jnp.where(count == 0, 2, 4 * stride))
+        stride = jnp.where(new_stage, longer, stride)
+        moved = leap(x, stride)
+        return moved, jnp.linalg.norm(moved - x), count + 1, stride, left - 4 * stride
 
     def unfinished(carry: tuple) -> Array:
-        x, converged, _, left = carry
-        return ~converged & (left > 0) & jnp.isfinite(x).all()
+        _, change, count, _, left = carry
+        return (change >= tolerance) & ((left > 0) | (count % _LEAPS_PER_STAGE > 0) | (count == 0))
 
-    first = flat, jnp.array(False), jnp.array(2), jnp.asarray(max_steps)
-    x, converged, _, _ = jax.lax.while_loop(unfinished, stage, first)
-    return unflatten(x), converged & jnp.isfinite(x).all()
+    left = jnp.asarray(max_steps, int)
+    first = flat, jnp.full((), jnp.inf, flat.dtype), 0 * left, 0 * left, left
+    x, change, *_ = jax.lax.while_loop(unfinished, advance, first)
+    return unflatten(x), change < tolerance

@@ -4,13 +4,14 @@ Each routine calls the operator in one place. JAX's own GMRES compiles it severa
 for a step of the closure costs far more than the solve, and does not say whether it converged.
 """
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse._base import checks
 
@@ -18,13 +19,15 @@ T = TypeVar("T")
 
 _EIGEN_SIZE, _SOLVE_SIZE = 20, 48
 _MOST_RESTARTS = 40
-_SQUARINGS = 40
+_SQUARINGS, _SQUARINGS_FOR_RIVALS = 40, 7
+_SHARE_OF_GAP = 1e-3
 
 
 def _dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+@jax.jit
 def _unit(x: Array) -> Array:
     size = jnp.linalg.norm(x)
     return x / jnp.where(size > 0, size, 1)
@@ -32,7 +35,7 @@ def _unit(x: Array) -> Array:
 
 def _arnoldi(
     matvec: Callable[[Array], Array], start: Array, size: int
-) -> tuple[Float[Array, "size+1 n"], Float[Array, "size+1 size"]]:
+) -> tuple[Float[Array, "{size}+1 n"], Float[Array, "{size}+1 {size}"]]:
     """An orthonormal basis of the Krylov space, and the operator in it. Unused rows are zero."""
 
     def extend(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -71,28 +74,42 @@ def gmres(matvec: Callable[[Array], Array], b: Float[Array, " n"]) -> Float[Arra
     return jnp.where(jnp.linalg.norm(residual) <= target, x * jnp.linalg.norm(b), jnp.nan)
 
 
-def _dominant(matrix: Array) -> tuple[Array, Array]:
+def _dominant(matrix: Array, squarings: ArrayLike = _SQUARINGS) -> tuple[Array, Array]:
     """The spectral radius, and a unit vector in its invariant subspace, by repeated squaring."""
 
-    def square(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, logarithm = carry
-        logarithm += jnp.log(jnp.linalg.norm(power)) * 0.5**index
-        return _dot(_unit(power), _unit(power)), logarithm
+    def square(_: Array, carry: tuple) -> tuple:
+        power, logarithm, weight = carry
+        logarithm += jnp.log(jnp.linalg.norm(power)) * weight
+        return _dot(_unit(power), _unit(power)), logarithm, weight / 2
 
-    power, logarithm = jax.lax.fori_loop(0, _SQUARINGS, square, (matrix, jnp.zeros(())))
+    first = matrix, jnp.zeros(()), jnp.ones(())
+    power, logarithm, _ = jax.lax.fori_loop(0, squarings, square, first)
     return jnp.exp(logarithm), _unit(power[:, 0])
+
+
+class Eigenpair(NamedTuple):
+    """An eigenvalue and its unit eigenvector. Not differentiable: see `implicit`.
+
+    For a complex pair, `value` is the modulus, and `vector` lies in the pair's plane.
+    """
+
+    value: Array
+    vector: Any
+    converged: Array
+    is_real: Array
 
 
 def _restarted(
     operator: Callable[[T], T],
     start: T,
     tolerance: float,
-    choose: Callable[[Array], tuple[Array, Array, Array]],
-) -> tuple[Array, T, Array]:
-    """Arnoldi iteration, restarted from the vector that `choose` finds in the Hessenberg matrix.
+    threshold: float | None,
+    choose: Callable[[Array], tuple[Array, Array, Array, Array, Array]],
+) -> Eigenpair:
+    """Arnoldi iteration, restarted from a vector that `choose` finds in the Hessenberg matrix.
 
-    `choose` gives a value, that vector and its residual. Power iteration would stall on the nearly
-    opposite eigenvalues that parallel dynamics has.
+    `choose` gives a value, its vector, its residual, whether it is real, and the next start. Power
+    iteration would stall on the nearly opposite eigenvalues that parallel dynamics has.
     """
     flat, unflatten = ravel_pytree(start)
     size = min(_EIGEN_SIZE, flat.size)
@@ -101,46 +118,79 @@ def _restarted(
         return ravel_pytree(operator(unflatten(x)))[0]
 
     def restart(carry: tuple) -> tuple:
-        count, _, vector, _ = carry
-        basis, hessenberg = _arnoldi(matvec, vector, size)
-        value, ritz, miss = choose(hessenberg)
-        return count + 1, value, _unit(_dot(ritz, basis[:size])), miss / jnp.maximum(1, abs(value))
+        count, _, start = carry
+        basis, hessenberg = _arnoldi(matvec, start, size)
+        value, ritz, miss, is_real, following = choose(hessenberg)
+        gap = 0 if threshold is None else jnp.minimum(abs(abs(value) - threshold), 1)
+        enough = jnp.maximum(tolerance, _SHARE_OF_GAP * gap**2) * jnp.maximum(1, abs(value))
+        vector, following = _dot(jnp.stack([ritz, following]), basis[:size])
+        return count + 1, Eigenpair(value, vector, miss <= enough, is_real), following
 
     def unfinished(carry: tuple) -> Array:
-        return (carry[3] > tolerance) & (carry[0] < _MOST_RESTARTS)
+        return ~carry[1].converged & ~jnp.isnan(carry[1].value) & (carry[0] < _MOST_RESTARTS)
 
-    first = 0, jnp.zeros(()), flat, jnp.full((), jnp.inf)
-    _, value, vector, miss = jax.lax.while_loop(unfinished, restart, first)
-    return value, unflatten(vector), miss <= tolerance
+    no = jnp.array(False)
+    pair = jax.lax.while_loop(
+        unfinished, restart, (0, Eigenpair(jnp.zeros(()), flat, no, no), flat)
+    )[1]
+    return pair._replace(vector=unflatten(pair.vector))
 
 
 def spectral_radius(
-    operator: Callable[[T], T], start: T, *, tolerance: float
+    operator: Callable[[T], T], start: T, *, tolerance: float, threshold: float | None = None
 ) -> tuple[Array, Array]:
-    """The largest modulus of any eigenvalue that `start` excites, and convergence."""
+    """The largest modulus of any eigenvalue that `start` excites, and whether it converged.
 
-    def largest(hessenberg: Array) -> tuple[Array, Array, Array]:
-        radius, ritz = _dominant(hessenberg[:-1])
-        return radius, ritz, abs(_dot(hessenberg[-1], ritz))
-
-    radius, _, converged = _restarted(operator, start, tolerance, largest)
-    return radius, converged
-
-
-def leading_eigenpair(
-    operator: Callable[[T], T], start: T, *, tolerance: float
-) -> tuple[Array, T, Array]:
-    """The largest real eigenvalue that `start` excites, a unit eigenvector, and convergence.
-
-    Not differentiable: see `implicit`.
+    Far from a `threshold`, it is found only well enough to tell its side.
     """
 
-    def rightmost(hessenberg: Array) -> tuple[Array, Array, Array]:
+    def largest(hessenberg: Array) -> tuple[Array, Array, Array, Array, Array]:
+        radius, ritz = _dominant(hessenberg[:-1])
+        return radius, ritz, abs(_dot(hessenberg[-1], ritz)), jnp.array(False), ritz
+
+    pair = _restarted(operator, start, tolerance, threshold, largest)
+    return pair.value, pair.converged
+
+
+def _rayleigh(hessenberg: Array, ritz: Array) -> tuple[Array, Array]:
+    """The real eigenvalue that best fits a unit vector, and the residual."""
+    image = _dot(hessenberg, ritz)
+    value = _dot(ritz, image[:-1])
+    return value, jnp.linalg.norm(image - value * jnp.append(ritz, 0.0))
+
+
+def rightmost_eigenpair(
+    operator: Callable[[T], T], start: T, *, tolerance: float, threshold: float | None = None
+) -> Eigenpair:
+    """The largest real eigenvalue that `start` excites. See `spectral_radius` for `threshold`."""
+
+    def rightmost(hessenberg: Array) -> tuple[Array, Array, Array, Array, Array]:
         # Powers of the shifted matrix single out the rightmost eigenvalue, on any device.
         shift = (1 + jnp.linalg.norm(hessenberg)) * jnp.eye(len(hessenberg) - 1)
         ritz = _dominant(hessenberg[:-1] + shift)[1]
-        image = _dot(hessenberg, ritz)
-        value = _dot(ritz, image[:-1])
-        return value, ritz, jnp.linalg.norm(image - value * jnp.append(ritz, 0.0))
+        value, miss = _rayleigh(hessenberg, ritz)
+        return value, ritz, miss, jnp.array(True), ritz
 
-    return _restarted(operator, start, tolerance, rightmost)
+    return _restarted(operator, start, tolerance, threshold, rightmost)
+
+
+def dominant_eigenpair(
+    operator: Callable[[T], T], start: T, *, tolerance: float, threshold: float | None = None
+) -> Eigenpair:
+    """The eigenvalue of largest modulus that `start` excites; of several, the positive one.
+
+    See `spectral_radius` for `threshold`.
+    """
+    tilt = tolerance**0.5
+
+    def dominant(hessenberg: Array) -> tuple[Array, Array, Array, Array, Array]:
+        tilted = hessenberg[:-1] + tilt * jnp.eye(len(hessenberg) - 1)
+        # A lower power keeps the rivals in the next start, in case one of them is the winner.
+        powers = jnp.array([_SQUARINGS, _SQUARINGS_FOR_RIVALS])
+        (radius, _), (ritz, rivals) = jax.lax.map(functools.partial(_dominant, tilted), powers)
+        value, misfit = _rayleigh(hessenberg, ritz)
+        miss = abs(_dot(hessenberg[-1], ritz))
+        is_real = misfit <= miss + tilt
+        return jnp.where(is_real, value, radius), ritz, miss, is_real, rivals
+
+    return _restarted(operator, start, tolerance, threshold, dominant)

@@ -5,7 +5,7 @@ times as many evaluations as Chandrupatla's method, used here.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxsparse._base import checks
 
+T = TypeVar("T")
+
 _MOST_REFINEMENTS = 200
 _MOST_SCANS = 6
-
-Trusted = Callable[[Array], tuple[Array, Array]]
 
 
 class Root(NamedTuple):
@@ -34,6 +34,8 @@ class Root(NamedTuple):
     """The function reaches zero to within its noise, but does not pass it."""
     positive: Array
     """The function is positive throughout."""
+    extra: tuple = ()
+    """Whatever else the function gave at `x`, if that is a root."""
 
 
 def find_root(
@@ -47,10 +49,12 @@ def find_root(
     noise: float | None = None,
     exhaustive: bool = True,
 ) -> Root:
-    """The first root on the way from `low` to `high`. Not differentiable: see `implicit`.
+    """The first `Root` on the way from `low` to `high`. Not differentiable: see `implicit`.
+
+    The scan and the refinement share one loop, so that `function` is compiled only once.
 
     Args:
-        function: of order one. It gives NaN where it fails, or else a pair (estimate, trusted):
+        function: of order one. It gives NaN where it fails, or else (estimate, trusted, *extra):
             an untrusted estimate may steer the search, but is never accepted as a root.
         low: where the scan starts.
         high: where it ends; it may lie below `low`.
@@ -70,30 +74,54 @@ def find_root(
         return jnp.clip(x, jnp.minimum(*ends), jnp.maximum(*ends))
 
     @jax.jit
-    def evaluate(u: Array) -> tuple[Array, Array]:
+    def evaluate(u: Array) -> tuple[_Point, tuple]:
         result = function(position(u))
-        value, trusted = result if isinstance(result, tuple) else (result, True)
-        return value, trusted & ~jnp.isnan(value)
+        value, trusted, *extra = result if isinstance(result, tuple) else (result, True)
+        return _Point(u, value, trusted & ~jnp.isnan(value)), tuple(extra)
 
-    grid, values, trusted = _scan(evaluate, first, last, points, noise, exhaustive)
-    changes = _changes(values, noise)
-    cell = jnp.argmax(changes)
-    if prefer is not None:
-        past = changes & ((grid[1:] - _squeeze(jnp.asarray(prefer), scale)) * (last - first) > 0)
-        cell = jnp.where(past.any(), jnp.argmax(past), points - 2 - jnp.argmax(changes[::-1]))
+    def bracket_of(scan: _Scan) -> _Bracket:
+        changes = _changes(scan.values, noise)
+        cell = jnp.argmax(changes)
+        if prefer is not None:
+            ahead = (scan.grid[1:] - _squeeze(jnp.asarray(prefer, float), scale)) * (last - first)
+            past = changes & (ahead > 0)
+            cell = jnp.where(past.any(), jnp.argmax(past), points - 2 - jnp.argmax(changes[::-1]))
+        a, b = (_Point(scan.grid[i], scan.values[i], scan.trusted[i]) for i in (cell, cell + 1))
+        floor = checks.rounding_unit() * abs(b.x - a.x)
+        return _Bracket(a, b, a.value / (a.value - b.value), floor, jnp.zeros((), int))
 
-    crossed = changes.any()
-    sides = [(grid[i], values[i], trusted[i]) for i in (cell, cell + 1)]
-    u, value, sound = _refine(evaluate, _Point(*sides[0]), _Point(*sides[1]), crossed, noise)
-    zero = abs(value) <= noise**0.5
+    def advance(carry: tuple) -> tuple:
+        _, u, scan, bracket, narrowing, _ = carry
+        point, extra = evaluate(u)
+        later = _either(scan.open, scan.after(point, noise, exhaustive), scan)
+        bracket = _either(narrowing, bracket.after(point), bracket)
+        bracket = _either(scan.open, bracket_of(later), bracket)
+        crossed = ~later.open & _changes(later.values, noise).any()
+        narrowing = crossed & bracket.is_open(noise)
+        following = jnp.where(narrowing, bracket.trial(), bracket.best().x)
+        # The last call must be at the root, to leave its extras.
+        again = crossed & (following != u) & ~jnp.isnan(u) & bool(extra)
+        following = jnp.where(later.open, later.grid[later.index], following)
+        return later.open | narrowing | again, following, later, bracket, narrowing, extra
+
+    yes, zero = jnp.array(True), jnp.zeros((), int)
+    scan = _Scan(jnp.linspace(first, last, points), *_blank(points), zero, zero, yes, yes)
+    nowhere = _Point(first, first, yes)
+    extra = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), evaluate.eval_shape(first)[1])
+    start = yes, first, scan, _Bracket(nowhere, nowhere, first, first, zero), ~yes, extra
+    _, _, scan, bracket, _, extra = jax.lax.while_loop(lambda carry: carry[0], advance, start)
+
+    changes, (u, value, sound) = _changes(scan.values, noise), bracket.best()
+    crossed, vanishes = changes.any(), abs(value) <= noise**0.5
     return Root(
         x=position(jnp.where(crossed, u, (first + last) / 2)),
-        found=crossed & sound & zero,
-        several=changes.sum() > 1,
-        jump=crossed & sound & ~zero,
-        unresolved=jnp.where(crossed, ~sound, ~trusted.all()),
-        marginal=~crossed & (abs(values) <= noise).any(),
-        positive=(values > noise).all(),
+        found=crossed & sound & vanishes,
+        several=jnp.count_nonzero(changes) > 1,
+        jump=crossed & sound & ~vanishes,
+        unresolved=jnp.where(crossed, ~sound, ~scan.all_trusted),
+        marginal=~crossed & (abs(scan.values) <= noise).any(),
+        positive=(scan.values > noise).all(),
+        extra=extra,
     )
 
 
@@ -107,45 +135,12 @@ def _changes(values: Array, noise: float) -> Array:
     return (above[:-1] & below[1:]) | (below[:-1] & above[1:])
 
 
-def _scan(
-    evaluate: Trusted, first: Array, last: Array, points: int, noise: float, exhaustive: bool
-) -> tuple[Array, Array, Array]:
-    """A grid, the values on it, and whether each is trusted."""
+def _either(condition: Array, one: T, other: T) -> T:
+    return jax.tree.map(lambda x, y: jax.lax.select(condition, x, y), one, other)
 
-    def sweep(grid: Array) -> tuple[Array, Array]:
-        if exhaustive:
-            return jax.lax.map(evaluate, grid)
 
-        def visit(carry: tuple) -> tuple:
-            index, values, trusted = carry
-            value, sound = evaluate(grid[index])
-            return index + 1, values.at[index].set(value), trusted.at[index].set(sound)
-
-        def unfinished(carry: tuple) -> Array:
-            return (carry[0] < points) & ~_changes(carry[1], noise).any()
-
-        return jax.lax.while_loop(unfinished, visit, (0, *blank))[1:]
-
-    blank = jnp.full(points, jnp.nan), jnp.ones(points, bool)
-    grid = jnp.linspace(first, last, points)
-    if points == 2:
-        return grid, *sweep(grid)
-
-    def rescan(carry: tuple) -> tuple:
-        count, _, grid, (_, _, earlier) = carry
-        values, trusted = sweep(grid)
-        # Two roots, or a root and the edge of what can be evaluated, may share one cell.
-        nearest = jnp.argmin(jnp.nan_to_num(abs(values), nan=jnp.inf))
-        more = ~_changes(values, noise).any() & (nearest > 0) & (nearest < points - 1)
-        more &= abs(values[nearest]) < abs(values[-1]) - noise
-        more |= ~_changes(values, noise).any() & (nearest > 0) & jnp.isnan(values[-1])
-        closer = jnp.linspace(grid[nearest - 1], grid[nearest + 1], points)
-        doubted = ~earlier.all() & ~_changes(values, noise).any()
-        return count + 1, more, closer, (grid, values, trusted & ~doubted)
-
-    scans = _MOST_SCANS if exhaustive else 2
-    start = 0, jnp.array(True), grid, (grid, *blank)
-    return jax.lax.while_loop(lambda carry: carry[1] & (carry[0] < scans), rescan, start)[3]
+def _blank(points: int) -> tuple[Array, Array]:
+    return jnp.full(points, jnp.nan, float), jnp.ones(points, bool)
 
 
 class _Point(NamedTuple):
@@ -154,39 +149,74 @@ class _Point(NamedTuple):
     trusted: Array
 
 
-def _either(condition: Array, one: _Point, other: _Point) -> _Point:
-    return _Point(*(jnp.where(condition, *pair) for pair in zip(one, other, strict=True)))
+class _Scan(NamedTuple):
+    """A grid that is filled up to `index`, after `count` coarser ones without a change of sign."""
+
+    grid: Array
+    values: Array
+    trusted: Array
+    index: Array
+    count: Array
+    all_trusted: Array
+    open: Array
+
+    def after(self, point: _Point, noise: float, exhaustive: bool) -> "_Scan":
+        """The scan with one more point; or a closer one, if this one has ended in doubt."""
+        points = len(self.grid)
+        here = jnp.arange(points) == self.index
+        values = jnp.where(here, point.value, self.values)
+        crossed = _changes(values, noise).any()
+        scan = self._replace(
+            values=values,
+            trusted=jnp.where(here, point.trusted, self.trusted),
+            index=self.index + 1,
+            all_trusted=self.all_trusted & point.trusted,
+            open=(self.index < points - 1) & (exhaustive | ~crossed),
+        )
+        if points == 2:
+            return scan
+        # Two roots, or a root and the edge of what can be evaluated, may share one cell.
+        nearest = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, abs(values)))
+        dips = (nearest < points - 1) & (abs(values[nearest]) < abs(values[-1]) - noise)
+        doubt = ~scan.open & ~crossed & (nearest > 0) & (dips | jnp.isnan(values[-1]))
+        grid = jnp.linspace(self.grid[nearest - 1], self.grid[nearest + 1], points)
+        closer = _Scan(
+            grid, *_blank(points), 0 * self.index, self.count + 1, scan.all_trusted, doubt
+        )
+        return _either(doubt & (closer.count < (_MOST_SCANS if exhaustive else 2)), closer, scan)
 
 
-def _refine(evaluate: Trusted, a: _Point, b: _Point, active: Array, noise: float) -> _Point:
-    """Inverse quadratic interpolation where it is safe, and bisection elsewhere."""
-    good_enough = max(noise / 1024, 2 * checks.rounding_unit())
-    floor = checks.rounding_unit() * abs(b.x - a.x)
+class _Bracket(NamedTuple):
+    """Two points around a root, and the `fraction` of the way from a to b at which to look next."""
 
-    def best(a: _Point, b: _Point) -> _Point:
-        return _either(abs(b.value) < abs(a.value), b, a)
+    a: _Point
+    b: _Point
+    fraction: Array
+    floor: Array
+    count: Array
 
-    def least_step(a: _Point, b: _Point) -> Array:
-        return checks.rounding_unit() * (abs(a.x) + floor) / abs(b.x - a.x)
+    def best(self) -> _Point:
+        return _either(abs(self.b.value) < abs(self.a.value), self.b, self.a)
 
-    def unfinished(carry: tuple) -> Array:
-        count, a, b, _ = carry
-        open_ = (a.value * b.value < 0) & (least_step(a, b) < 0.5)
-        return active & open_ & (abs(best(a, b).value) > good_enough) & (count < _MOST_REFINEMENTS)
+    def _least_step(self) -> Array:
+        return checks.rounding_unit() * (abs(self.a.x) + self.floor) / abs(self.b.x - self.a.x)
 
-    def step(carry: tuple) -> tuple:
-        count, a, b, fraction = carry
-        least = least_step(a, b)
-        x = a.x + jnp.clip(fraction, least, 1 - least) * (b.x - a.x)
-        new = _Point(x, *evaluate(x))
-        same_side = (new.value > 0) == (a.value > 0)
-        a, b, c = new, _either(same_side, b, a), _either(same_side, a, b)
+    def is_open(self, noise: float) -> Array:
+        good_enough = max(noise / 1024, 2 * checks.rounding_unit())
+        wide = (self.a.value * self.b.value < 0) & (self._least_step() < 0.5)
+        return wide & (abs(self.best().value) > good_enough) & (self.count < _MOST_REFINEMENTS)
+
+    def trial(self) -> Array:
+        least = self._least_step()
+        return self.a.x + jnp.clip(self.fraction, least, 1 - least) * (self.b.x - self.a.x)
+
+    def after(self, new: _Point) -> "_Bracket":
+        """Inverse quadratic interpolation where it is safe, and bisection elsewhere."""
+        same_side = (new.value > 0) == (self.a.value > 0)
+        a, (b, c) = new, _either(same_side, (self.b, self.a), (self.a, self.b))
         span, rise = (a.x - b.x) / (c.x - b.x), (a.value - b.value) / (c.value - b.value)
         safe = (rise**2 < span) & ((1 - rise) ** 2 < 1 - span)
         towards_b = a.value / (b.value - a.value) * c.value / (b.value - c.value)
         towards_c = a.value / (c.value - a.value) * b.value / (c.value - b.value)
         fraction = towards_b + (c.x - a.x) / (b.x - a.x) * towards_c
-        return count + 1, a, b, jnp.where(safe, fraction, 0.5)
-
-    _, a, b, _ = jax.lax.while_loop(unfinished, step, (0, a, b, a.value / (a.value - b.value)))
-    return best(a, b)
+        return _Bracket(a, b, jnp.where(safe, fraction, 0.5), self.floor, self.count + 1)

@@ -58,7 +58,9 @@ class ClosureEigenvalue(Criterion):
             "noise": checks.rounding_unit() ** 0.5,
         }
 
-    def differentiable(self, x: Array, name: str, model: Model) -> Array:
+    def differentiable(self, root: roots.Root, name: str, model: Model) -> Array:
+        x = root.x
+
         def residual(unknowns: tuple[State, State, Array], model: Model) -> tuple:
             state, vector, x = unknowns
             critical = self._ferromagnet(model.replace(**{name: x}))
@@ -97,7 +99,7 @@ def _mode(model: Model, closure: Closure, max_steps: int) -> tuple[Array, State,
         max_steps=max_steps,
         positive=True,
     )
-    value, vector, decided = roots.leading_eigenpair(
+    value, vector, decided, _ = roots.rightmost_eigenpair(
         lambda change: _linearised(model, closure, state, change)[1],
         stationary.magnetizing_change(model, closure),
         tolerance=checks.rounding_unit() ** 0.7,
