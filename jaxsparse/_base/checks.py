@@ -179,13 +179,20 @@ def instance(name: str, value: Any, kind: type[T], wanted: str | None = None) ->
 
 
 def random_key(value: Any) -> Array:
-    """One typed random key, from `jax.random.key` or the older `jax.random.PRNGKey`."""
+    """One typed random key, from `jax.random.key` or the older `jax.random.PRNGKey`.
+
+    A concrete key stays concrete inside `jit`.
+    """
     if isinstance(value, jax.Array | np.ndarray):
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             if value.shape == ():
-                return jnp.asarray(value)
-        elif value.dtype == np.uint32 and value.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(value), impl="threefry2x32")
+                return value  # type: ignore[return-value]
+        elif value.dtype == np.uint32 and value.shape in ((2,), (4,)):
+            # An older key does not name its generator: two words are Threefry's, four an rbg's.
+            default = jax.config.jax_default_prng_impl
+            impl = "threefry2x32" if value.size == 2 else default if "rbg" in default else "rbg"
+            with jax.ensure_compile_time_eval():
+                return jax.random.wrap_key_data(jax.device_put(value), impl=impl)
     raise TypeError(f"key must be one random key, such as jax.random.key(0), got {describe(value)}")
 
 

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxsparse._base import archive
+from jaxsparse._base import archive, checks
+from jaxsparse.graphs import Graph
+from jaxsparse.model import Glauber, Model
 from jaxsparse.simulation import devices
-from jaxsparse.simulation.engine import Setup, Tally, tally_specs
-from jaxsparse.simulation.layout import Layout
-from jaxsparse.simulation.result import Estimate, Sample
+from jaxsparse.simulation.averages import Sample
+from jaxsparse.simulation.engine import Setup
+from jaxsparse.simulation.kernels import noise
 
 _KIND = "checkpoint"
-_NOISE_VERSION = 1
-"""Raise this whenever the same key comes to give other spins."""
-
-_SLOT_AXES = {"state": 0, "sites": 1, "history": 1}
+_VERSION_KEY, _VERSION = "the version of the simulator", 2
+"""Raise it whenever a key comes to give other spins. Earlier files go on from their saved spins."""
 
 
 class Progress(NamedTuple):
@@ -29,7 +29,7 @@ class Progress(NamedTuple):
     tally: dict[str, np.ndarray] | None = None
 
 
-def digest(tree: Any) -> str:
+def _digest(tree: Any) -> str:
     """A fingerprint of the arrays of a pytree."""
     summary = hashlib.sha256()
     for leaf in map(np.asarray, jax.tree.leaves(tree)):
@@ -38,12 +38,43 @@ def digest(tree: Any) -> str:
     return summary.hexdigest()[:16]
 
 
+def _rule_identity(model: Model) -> Any:
+    """A rule's name and settings and, since a user may edit its formula, some of its values."""
+    rule = model.rule
+    if type(rule) is Glauber:
+        return None
+    plain = {k: v for k, v in rule._arguments().items() if isinstance(v, str | int | float)}
+    axes = [-1, 1], [-3, -1, -0.3, 0, 0.3, 1, 2, 3], [1, 2, 3, 8]
+    with jax.debug_nans(False):
+        values = rule.up(*map(jax.device_put, np.float32(np.meshgrid(*axes))), model.beta)
+    return [
+        type(rule).__name__,
+        plain,
+        _digest(np.int32(np.nan_to_num(values).clip(0, 1) * 3001.7)),
+    ]
+
+
+def identity(key: Any, model: Model, graph: Graph | None, setup: Setup, damage: Any) -> dict:
+    """What a checkpoint must share with the call that resumes it. A missing entry is None."""
+    laws = [type(model.degrees).__name__, type(model.bonds).__name__, model.normalize]
+    measured = ("replicas", "record", "site_magnetization", "correlation", "overlap")
+    return {name: getattr(setup, name) for name in measured} | {
+        "key": _digest(noise.graph_randomness(key, 0, 1, 0)[1]),
+        "model": [*laws, _digest((model.parameters, model.degrees.k_min, model.degrees.k_max))],
+        "rule": _rule_identity(model),
+        # The digest leaves out names, and would confuse a rate with a self-coupling of its value.
+        "rate": float(model.rate) if "rate" in model.parameters else None,
+        "damage": None if damage is None else float(damage),
+        "graph": _digest(graph),
+        "precision": str(checks.working_float()),
+    }
+
+
 class Checkpoint:
     """One file, tied to the `arguments` of the run that made it."""
 
     def __init__(self, path: Path, arguments: dict[str, Any], setup: Setup) -> None:
-        self.path, self.setup = path, setup
-        self.arguments = arguments | {"the version of the simulator": _NOISE_VERSION}
+        self.path, self.arguments, self.setup = path, arguments, setup
 
     def load(self) -> Progress:
         """The saved progress. A new file is written at once, so that a bad path fails early."""
@@ -69,61 +100,27 @@ class Checkpoint:
         for name in Sample._fields if progress.samples else ():
             if getattr(progress.samples[0], name) is not None:
                 arrays[name] = np.array([getattr(sample, name) for sample in progress.samples])
-        header = {"arguments": self.arguments, "graphs": len(progress.samples)}
+        header = {
+            "arguments": self.arguments | {_VERSION_KEY: _VERSION},
+            "graphs": len(progress.samples),
+        }
         archive.write(self.path, _KIND, header | {"time": progress.time}, arrays)
 
     def _read(self) -> Progress:
         header, arrays = archive.read(self.path, _KIND)
         saved = header.get("arguments", {})
         unlike = [name for name, value in self.arguments.items() if saved.get(name) != value]
+        if saved.get(_VERSION_KEY) not in range(1, _VERSION + 1):
+            unlike.append(_VERSION_KEY)
         if unlike:
             raise ValueError(
                 f"checkpoint {self.path} belongs to another run, which differs in "
                 f"{', '.join(unlike)}; repeat that call exactly, or choose another path"
             )
 
-        def field(name: str, index: int) -> Any:
-            if name not in arrays or name in ("magnetization", "spins", "nodes"):
-                return arrays[name][index] if name in arrays else None
-            return Estimate(*arrays[name][index])
-
         samples = [
-            Sample._make(field(name, index) for name in Sample._fields)
+            Sample._make(arrays[name][index] if name in arrays else None for name in Sample._fields)
             for index in range(header["graphs"])
         ]
-        tally = {
-            name: arrays[f"tally.{name}"] for name in Tally._fields if f"tally.{name}" in arrays
-        }
+        tally = {name[6:]: value for name, value in arrays.items() if name.startswith("tally.")}
         return Progress(samples, header["time"], tally or None)
-
-
-def portable(tally: Tally, layout: Layout, setup: Setup) -> dict[str, np.ndarray]:
-    """The tally by node and without padding, so free of this run's layout and devices."""
-    arrays = {}
-    for name, value in jax.device_get(devices.collect(tally, setup.mesh))._asdict().items():
-        if value is not None:
-            if name in _SLOT_AXES:
-                value = value.take(np.asarray(layout.slots), _SLOT_AXES[name])
-            arrays[name] = value if name == "sites" else value[..., : setup.words]
-    return arrays
-
-
-def restore(arrays: dict[str, np.ndarray], layout: Layout, setup: Setup) -> Tally:
-    """The inverse of `portable`."""
-    fields: dict[str, Any] = dict.fromkeys(Tally._fields)
-    for name, value in arrays.items():
-        if name != "sites":
-            spare = setup.padded_words - setup.words
-            value = np.pad(value, [(0, 0)] * (value.ndim - 1) + [(0, spare)])
-        if name in _SLOT_AXES:
-            by_node = np.moveaxis(value, _SLOT_AXES[name], 0)
-            by_slot = np.zeros((layout.num_slots, *by_node.shape[1:]), value.dtype)
-            by_slot[np.asarray(layout.slots)] = by_node
-            value = np.moveaxis(by_slot, 0, _SLOT_AXES[name])
-        fields[name] = value
-    tally = Tally(**fields)
-    return (
-        devices.place(tally, setup.mesh, tally_specs(setup))
-        if setup.mesh
-        else jax.device_put(tally)
-    )

@@ -1,13 +1,9 @@
 """Estimates of a simulation's work and memory."""
 
-import jax
-
 from jaxsparse._base import checks, limits
-from jaxsparse.graphs import Graph
-from jaxsparse.model import Model, PlusMinus
-from jaxsparse.simulation.counting import LANES
 from jaxsparse.simulation.engine import Setup
-from jaxsparse.simulation.shapes import Style
+from jaxsparse.simulation.kernels.grouping import Grouping
+from jaxsparse.simulation.kernels.lanes import LANES
 
 _SLICE_WORK = 4e9
 """About half a second on a laptop: how often the progress bar moves."""
@@ -19,21 +15,17 @@ class Job:
     """The size of a run, as far as it is known before any graph is sampled."""
 
     def __init__(
-        self, setup: Setup, model: Model, graph: Graph | None, graphs: int, size: int
+        self, setup: Setup, graphs: int, size: int, links: float, uniform: bool, vary_by_node: bool
     ) -> None:
-        self.setup, self.graphs, self.size = setup, graphs, size
-        self.links = 0.0 if graph is None else float(graph.num_links)
-        if graph is None and not checks.is_traced(model.degrees):  # `sample_graph` refuses those.
-            with jax.ensure_compile_time_eval():
-                self.links = size * float(model.degrees.mean_degree)
-        self.words = setup.local_words
-        packed = isinstance(model.bonds, PlusMinus) and model.theta.ndim < 2
-        packed &= self.links <= Style.of(size, self.links).widths[-1] * size
-        self.weighted_lanes = 0 if packed else min(setup.replicas, LANES) * self.words
+        self.setup, self.graphs, self.size, self.links = setup, graphs, size, links
+        self.words = setup.local_words * (1 + setup.damage)
+        widest = Grouping.of(size, links).widest_packed(uniform, vary_by_node, setup.lanes)
+        self.weighted_lanes = 0 if links <= widest * size else setup.lanes * self.words
+        self.has_own_tables = not self.weighted_lanes and (vary_by_node or not uniform)
 
     def step_work(self, steps: int) -> float:
         """Operations per step on one device."""
-        work = self.words * (20 * self.size + 4 * self.links)
+        work = self.words * (20 * self.size + 4 * self.links) * (1 + self.has_own_tables)
         work += self.weighted_lanes * (8 * self.size + self.links)
         if self.setup.correlation:
             work += steps * (self.words * (2 * self.size + LANES) + _STEP_OVERHEAD / 20)
@@ -46,7 +38,8 @@ class Job:
     def cost(self, steps: int) -> limits.Cost:
         """The work of one device, and the memory of one device and its host."""
         setup, times, real = self.setup, steps + 1, checks.working_float().itemsize
-        memory = (40 + 8 * self.words) * self.links + (40 + 24 * self.words) * self.size
+        memory = (40 + 8 * self.words) * self.links + (40 + 48 * self.words) * self.size
+        memory += self.has_own_tables * 16 * min(self.words, 8) * (self.size + self.links)
         memory += real * self.weighted_lanes * self.links / 4
         memory += times * setup.padded_words * (16 * LANES + 8 * setup.record)
         memory += 3 * times * self.graphs * setup.replicas * (real + setup.record)

@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsparse._base import checks
+from jaxsparse.simulation.averages import Simulation
 from jaxsparse.simulation.engine import AXIS
-from jaxsparse.simulation.result import Simulation
 
 T = TypeVar("T")
 
@@ -76,10 +76,8 @@ def place(tree: T, mesh: Mesh | None, specs: Any = None) -> T:
 
 
 def collect(tree: T, mesh: Mesh | None) -> T:
-    """Whole arrays on every host, so that sums of floats run in one order on any mesh."""
-    if mesh is None:
-        return tree
-    if checks.is_traced(tree) or spans_hosts(mesh):
+    """Whole arrays on every host, in NumPy unless they are traced."""
+    if spans_hosts(mesh) or (mesh is not None and checks.is_traced(tree)):
         tree = jax.jit(_identity, out_shardings=NamedSharding(mesh, PartitionSpec()))(tree)
     return tree if checks.is_traced(tree) else jax.device_get(tree)
 

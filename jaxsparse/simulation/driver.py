@@ -1,22 +1,26 @@
-"""The public entry to the simulator."""
+"""The public entry: check the call, and run graph after graph, reporting and saving on the way."""
 
+from collections.abc import Callable
 from typing import Any
 
-import jax
+import numpy as np
+from tqdm import tqdm
 
 from jaxsparse._base import archive, checks
 from jaxsparse.graphs import Graph, sample_graph
+from jaxsparse.graphs.graph import LARGEST_SIZE
 from jaxsparse.model import Model
 from jaxsparse.model.model import checked
-from jaxsparse.simulation import arguments, schedule
-from jaxsparse.simulation.checkpoint import Checkpoint
+from jaxsparse.simulation import runs
+from jaxsparse.simulation.averages import Sample, Simulation, combine
+from jaxsparse.simulation.checkpoint import Checkpoint, Progress, identity
 from jaxsparse.simulation.cost import Job
-from jaxsparse.simulation.devices import choose_mesh, spread_result
-from jaxsparse.simulation.engine import Inputs
-from jaxsparse.simulation.layout import Layout, arrange
-from jaxsparse.simulation.result import Simulation, combine
+from jaxsparse.simulation.devices import is_leader, spread_result
+from jaxsparse.simulation.kernels import noise
+from jaxsparse.simulation.runs import Run, is_transformed
 
 _SLICES_PER_SAVE = 100
+_QUIET_SECONDS = 3.0
 
 
 def simulate(
@@ -32,6 +36,7 @@ def simulate(
     site_magnetization: bool = False,
     correlation: bool = False,
     overlap: bool = False,
+    damage: Any = None,
     progress: bool = True,
     devices: Any = None,
     checkpoint: Any = None,
@@ -39,7 +44,8 @@ def simulate(
 ) -> Simulation:
     """Run the parallel dynamics by Monte Carlo, on sampled graphs or on a given one.
 
-    Spins start independent with mean m0. At each step all of them are redrawn at once, with
+    Spins start independent with mean m0. At each step all of them follow the model's rule at once.
+    The default is the paper's (section 2):
 
         P(sigma_i(t + 1) = 1) = (1 + tanh(beta h_i(t))) / 2.
 
@@ -57,6 +63,8 @@ def simulate(
         site_magnetization: whether to measure each node's mean spin. It needs `graph`.
         correlation: whether to measure C(t, t'), which keeps every state in memory.
         overlap: whether to measure the overlap q(t) between replicas.
+        damage: a share of spins, from 0 to 1. Each replica then has a copy that starts with that
+            share flipped and gets the same noise; `.damage` is the share in which they differ.
         progress: whether a run longer than a few seconds shows a progress bar.
         devices: the JAX devices that share the replicas, 32 or more each. The default is all of
             them; under `jit`, `vmap` or `jax.set_mesh` it is the caller's placement. Devices never
@@ -73,25 +81,28 @@ def simulate(
     >>> runs.magnetization.shape, runs.stderr.shape
     ((4, 32, 6), (6,))
     """
-    with jax.ensure_compile_time_eval():
-        key = checks.random_key(key)
+    key = checks.random_key(key)
     steps = checks.integer("steps", steps, 0, 2**31 - 3)
     graphs = checks.integer("graphs", graphs, 1)
-    size = arguments.checked_size(size, graph, graphs)
-    model = arguments.forbid_derivatives(checked(model, size=None if graph is None else size))
-    graph = arguments.forbid_derivatives(graph)
-    progress = checks.flag("progress", progress)
-    setup = arguments.checked_setup(
+    size = _checked_size(size, graph, graphs)
+    model = checked(model, size=None if graph is None else size)
+    damage = None if damage is None else checks.real("damage", damage, checks.UNIT)
+    model, graph, damage = runs.forbid_derivatives(model, graph, damage)
+    progress, traced = (
+        checks.flag("progress", progress),
+        is_transformed(key, model, graph, damage),
+    )
+    setup = runs.checked_setup(
         steps,
-        size,
         replicas,
-        record,
+        checks.integer("record", record, 0, size),
+        devices,
+        traced,
         site_magnetization=site_magnetization,
         correlation=correlation,
         overlap=overlap,
+        damage=damage is not None,
     )
-    traced = arguments.is_transformed(key, model, graph)
-    setup = setup._replace(mesh=choose_mesh(devices, setup.words, traced))
     if site_magnetization and graph is None:
         raise ValueError("site_magnetization needs graph=...: draw one with sample_graph")
     if checkpoint_every is not None:
@@ -100,35 +111,89 @@ def simulate(
             raise ValueError("checkpoint_every needs checkpoint=..., the file to save to")
     if traced and checkpoint is not None:
         raise TypeError("checkpoint writes a file, which cannot be done under jit or vmap")
-    job = Job(setup, model, graph, graphs, size)
+    job = Job(setup, graphs, size, *_links_and_kernel(model, graph, size))
     job.require(steps)
-    values, valid = arguments.model_values(model, steps, setup.times)
 
-    def prepare(index: int) -> tuple[Layout, Inputs]:
-        with jax.ensure_compile_time_eval():
-            graph_key, noise, recorded = arguments.graph_randomness(key, index, size, setup.record)
+    def prepare(index: int) -> Run:
+        graph_key, *randomness = noise.graph_randomness(key, index, size, setup.record)
         chosen = sample_graph(graph_key, model, size) if graph is None else graph
-        degrees = model.degrees.k_min, model.degrees.k_max
-        layout = arrange(chosen, model.theta.ndim < 2, setup.local_words, degrees)
-        return layout, Inputs(key=noise, recorded=recorded, **values)
+        return Run.prepare(model, chosen, setup, steps, *randomness, damage=damage)
 
     if traced:
-        samples, graphs_valid = schedule.run_traced(prepare, setup, graphs=graphs, steps=steps)
-        return combine(samples, valid & graphs_valid, size)
-
+        return runs.advance_traced([prepare(index) for index in range(graphs)], steps)[1]
     file = None
     if checkpoint is not None:
-        run = arguments.identity(key, model, graph, setup)
-        run |= {"steps": steps, "size": size, "graphs": graphs}
-        file = Checkpoint(archive.as_path(checkpoint, "checkpoint"), run, setup)
-    samples = schedule.run_eagerly(
-        prepare,
-        setup,
-        graphs=graphs,
-        steps=steps,
-        slice_steps=job.slice_steps(steps),
-        progress=progress,
-        file=file,
-        save_steps=checkpoint_every or _SLICES_PER_SAVE * job.slice_steps(steps),
-    )
-    return spread_result(combine(samples, valid, size), setup.mesh)
+        arguments = identity(key, model, graph, setup, damage)
+        arguments |= {"steps": steps, "size": size, "graphs": graphs}
+        file = Checkpoint(archive.as_path(checkpoint, "checkpoint"), arguments, setup)
+    samples = _run_in_slices(prepare, job, steps, progress, file, checkpoint_every)
+    return spread_result(combine(samples, size), setup.mesh)
+
+
+def _checked_size(size: Any, graph: Any, graphs: int) -> int:
+    """The number of nodes, from exactly one of `size` and `graph`."""
+    if graph is None:
+        if size is None:
+            raise ValueError("give size=..., to sample graphs from the model, or graph=...")
+        return checks.integer("size", size, 1, LARGEST_SIZE)
+    checks.instance("graph", graph, Graph)
+    if size is not None and checks.integer("size", size) != graph.size:
+        raise ValueError(f"size={size} contradicts the graph's {graph.size} nodes; leave it out")
+    if graphs != 1:
+        raise ValueError(f"graphs must be 1 on a given graph, got {graphs}; use more replicas")
+    return graph.size
+
+
+def _links_and_kernel(model: Model, graph: Graph | None, size: int) -> tuple[float, bool, bool]:
+    """The expected links, whether they seem equally strong, and whether fields vary by node."""
+    if graph is not None:
+        known = checks.known(graph.couplings)
+        uniform = known is not None and np.unique(abs(np.asarray(known)[:1000])).size < 2
+        return float(graph.num_links), uniform, runs.vary_by_node(model, graph)
+    mean_degree = checks.known(
+        runs.degree_and_scale(model)[0]
+    )  # `sample_graph` refuses a traced one.
+    return size * float(mean_degree or 0), model.bonds._unit is not None, False
+
+
+def _run_in_slices(
+    prepare: Callable[[int], Run],
+    job: Job,
+    steps: int,
+    progress: bool,
+    file: Checkpoint | None,
+    save_steps: int | None,
+) -> list[Sample]:
+    """Each graph's sample. Slices are counted in steps, so that all hosts cut alike."""
+    samples, time, saved = file.load() if file else Progress([])
+    times, slice_steps, unsaved, compiled = steps + 1, job.slice_steps(steps), 0, False
+    save_steps = save_steps or _SLICES_PER_SAVE * slice_steps
+    with tqdm(
+        desc="simulate",
+        total=job.graphs * times,
+        initial=len(samples) * times + time,
+        unit="step",
+        delay=_QUIET_SECONDS,
+        leave=False,
+        disable=not (progress and is_leader(job.setup.mesh)),
+    ) as bar:
+        while len(samples) < job.graphs:
+            run = prepare(len(samples))
+            tally = run.open_tally(saved)
+            while time < times:
+                count = min(times - time, slice_steps, save_steps - unsaved if file else times)
+                tally = run.fill(tally, time, time + count, steps)
+                time, unsaved = time + count, unsaved + count
+                if not compiled:  # Compiling alone should not bring up the bar.
+                    bar.unpause()
+                    compiled = True
+                bar.update(count)
+                if file and unsaved >= save_steps and time < times:
+                    file.save(Progress(samples, time, run.portable(tally)))
+                    unsaved = 0
+            samples.append(run.sample(tally, steps))
+            time, saved = 0, None
+            if file and (unsaved >= save_steps or len(samples) == job.graphs):
+                file.save(Progress(samples))
+                unsaved = 0
+    return samples

@@ -1,21 +1,29 @@
 """The compiled loop: update the state, and tally what is measured."""
 
 import functools
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Int32, UInt32
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Float, Int32, UInt32
 
-from jaxsparse.simulation.cells import Step, initial_state
-from jaxsparse.simulation.compiler import keep_threaded
-from jaxsparse.simulation.counting import LANES, lane_totals
-from jaxsparse.simulation.layout import Layout
+from jaxsparse.model.update import Update
+from jaxsparse.simulation.kernels import noise
+from jaxsparse.simulation.kernels.conditions import Conditions, gather
+from jaxsparse.simulation.kernels.grouping import Network
+from jaxsparse.simulation.kernels.hints import keep_threaded, unfused
+from jaxsparse.simulation.kernels.lanes import LANES, lane_totals
+from jaxsparse.simulation.kernels.packed import Packed, tables
 
 AXIS = "replicas"
+
+_KEPT_PROGRAMS = 24
+"""Each holds some megabytes and hundreds of memory maps, of which a process may have 65,000."""
 
 
 class Setup(NamedTuple):
@@ -27,7 +35,13 @@ class Setup(NamedTuple):
     site_magnetization: bool
     correlation: bool
     overlap: bool
+    damage: bool
     mesh: Mesh | None
+
+    @property
+    def lanes(self) -> int:
+        """The lanes of a word that are in use."""
+        return min(self.replicas, LANES)
 
     @property
     def words(self) -> int:
@@ -46,139 +60,203 @@ class Setup(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The values that drive one graph's run."""
+    """The values that drive one graph's run. Values per node are in the order of the slots."""
 
     key: UInt32[Array, "4"]
-    recorded: Int32[Array, " record"]
-    beta: Float[Array, ""]
+    initial_keys: UInt32[Array, "2 32 2"]
+    recorded: Int32[Array, " record"]  # Slots.
+    update: Update
     theta: Float[Array, "rows ..."]  # The last row holds from then on.
-    m0: Float[Array, "..."]
+    steady: Bool[Array, ""]  # Whether all rows of theta are equal.
+    self_couplings: Float[Array, " slots"] | None  # Without the scale.
     scale: Float[Array, ""]
-    steps: Int32[Array, ""]
+    m0: Float[Array, "..."]
+    damage: Float[Array, ""] | None  # At time 0.
+
+
+class Span(NamedTuple):
+    """Rows `start` to `stop - 1` of a tally, whose rows 0 to `last` are the times from `origin`."""
+
+    origin: Any
+    start: Any
+    stop: Any
+    last: Any
+    fresh: Any  # Whether the initial spins have yet to be drawn.
 
 
 class Tally(NamedTuple):
     """A run so far, in integers. In all but `sites`, the last axis runs over words."""
 
     state: UInt32[Array, "slots words"]
+    twin: UInt32[Array, "slots words"] | None  # The damaged copy.
+    failed: Bool[Array, " words"]  # Whether the rule has given anything but probabilities.
     up: Int32[Array, "times 32 words"]  # Up spins of each replica.
     spins: UInt32[Array, "times record words"]
     sites: Int32[Array, "times slots"] | None  # Replicas in which a node is up.
     unlike: Int32[Array, "times 32 words"] | None  # Spins that differ from the next lane's.
+    damaged: Int32[Array, "times 32 words"] | None  # Spins that differ from the twin's.
     history: UInt32[Array, "times slots words"] | None
     changed: Int32[Array, "times times 32 words"] | None  # Spins that differ at t' <= t.
 
 
-def tally_shapes(setup: Setup, slots: int) -> Tally:
-    """The shape and dtype of each array of a tally."""
+def blank_tally(setup: Setup, slots: int, zeros: Callable = np.zeros) -> Tally:
+    """The tally before time 0."""
     times, words = setup.times, setup.padded_words
 
-    def array(wanted: bool, dtype: type, *shape: int) -> jax.ShapeDtypeStruct | None:
-        return jax.ShapeDtypeStruct(shape, dtype) if wanted else None
+    def array(wanted: bool, dtype: type, *shape: int) -> Any:
+        return zeros(shape, dtype) if wanted else None
 
-    return Tally._make(
-        [
-            array(True, np.uint32, slots, words),
-            array(True, np.int32, times, LANES, words),
-            array(True, np.uint32, times, setup.record, words),
-            array(setup.site_magnetization, np.int32, times, slots),
-            array(setup.overlap, np.int32, times, LANES, words),
-            array(setup.correlation, np.uint32, times, slots, words),
-            array(setup.correlation, np.int32, times, times, LANES, words),
-        ]
+    return Tally(
+        array(True, np.uint32, slots, words),
+        array(setup.damage, np.uint32, slots, words),
+        array(True, np.bool_, words),
+        array(True, np.int32, times, LANES, words),
+        array(True, np.uint32, times, setup.record, words),
+        array(setup.site_magnetization, np.int32, times, slots),
+        array(setup.overlap, np.int32, times, LANES, words),
+        array(setup.damage, np.int32, times, LANES, words),
+        array(setup.correlation, np.uint32, times, slots, words),
+        array(setup.correlation, np.int32, times, times, LANES, words),
     )
 
 
 def tally_specs(setup: Setup) -> Tally:
     """How each array of a tally is split over devices."""
-    shapes = tally_shapes(setup, 1)
-    specs = jax.tree.map(lambda x: PartitionSpec(*[None] * (x.ndim - 1), AXIS), shapes)
+    specs = blank_tally(setup, 1, lambda shape, _: PartitionSpec(*[None] * (len(shape) - 1), AXIS))
     return specs._replace(sites=PartitionSpec() if setup.site_magnetization else None)
 
 
-@jax.jit(static_argnames=("setup", "slots"))
-def blank_tally(setup: Setup, slots: int) -> Tally:
-    """The tally before time 0."""
-    tally = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), tally_shapes(setup, slots))
-    if setup.mesh is None:
-        return tally
-    shardings = jax.tree.map(functools.partial(NamedSharding, setup.mesh), tally_specs(setup))
-    return lax.with_sharding_constraint(tally, shardings)
+def advance(tally: Tally, network: Network, inputs: Inputs, span: Span, setup: Setup) -> Tally:
+    """Measure the rows of `span`, and leave the next spins, or the last, in the state.
+
+    The arrays of `tally` are used up.
+    """
+    leaves, structure = jax.tree.flatten((network, inputs))
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return _program(setup, structure, shapes)(tally, network, inputs, span)
 
 
-@jax.jit(static_argnames="setup", donate_argnames="tally")
-def advance(
-    tally: Tally, layout: Layout, inputs: Inputs, start: Array, stop: Array, setup: Setup
-) -> Tally:
-    """Measure the spins at times `start` to `stop - 1`, and leave those at `stop` in the state."""
-    run = functools.partial(_advance_words, setup)
-    if setup.mesh is not None:
-        specs, shared = tally_specs(setup), PartitionSpec()
-        in_specs = (specs, PartitionSpec(AXIS), shared, shared, shared, shared)
-        run = jax.shard_map(  # type: ignore[assignment]
-            run, mesh=setup.mesh, in_specs=in_specs, out_specs=specs, check_vma=False
-        )
-    words = jnp.arange(setup.padded_words, dtype=jnp.uint32)
-    # Under an outer jit the graph may be a constant, which XLA would slowly fold.
-    words, layout = lax.optimization_barrier((words, layout))
-    return run(tally, words, layout, inputs, start, stop)
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _program(setup: Setup, *shapes: Any) -> Callable[..., Tally]:
+    """A function of its own for each shape, so that forgetting it frees its compiled code."""
+
+    def simulate(tally: Tally, network: Network, inputs: Inputs, span: Span) -> Tally:
+        run: Callable[..., Tally] = functools.partial(_advance_words, setup)
+        if setup.mesh is not None:
+            specs, shared = tally_specs(setup), PartitionSpec()
+            in_specs = (specs, PartitionSpec(AXIS), shared, shared, shared)
+            run = jax.shard_map(
+                run, mesh=setup.mesh, in_specs=in_specs, out_specs=specs, check_vma=False
+            )
+        words = jnp.arange(setup.padded_words, dtype=jnp.uint32)
+        # Under an outer jit the graph may be a constant, which XLA would slowly fold.
+        words, network = lax.optimization_barrier((words, network))
+        return run(tally, words, network, inputs, span)
+
+    return jax.jit(simulate, donate_argnames="tally")
 
 
 def _advance_words(
-    setup: Setup,
-    tally: Tally,
-    words: Array,
-    layout: Layout,
-    inputs: Inputs,
-    start: Array,
-    stop: Array,
+    setup: Setup, tally: Tally, words: Array, network: Network, inputs: Inputs, span: Span
 ) -> Tally:
-    lanes, scale = min(setup.replicas, LANES), inputs.scale * layout.unit
-    recorded = layout.slots[inputs.recorded]
-    updates = [group.bind(words, lanes, start) for group in layout.groups]
+    nodes = jnp.concatenate([group.nodes for group in network.groups])
+    cells = jnp.repeat(nodes, words.size), jnp.tile(words, nodes.size)
+    seeds = unfused(span.start, lambda: noise.cell_seeds(inputs.key, *cells))
+    edges = list(itertools.accumulate((np.size(g.nodes) for g in network.groups), initial=0))
+    widest = max(len(g.sources) if isinstance(g, Packed) else 0 for g in network.groups)
 
-    def begin() -> Array:
-        nodes = jnp.concatenate([group.nodes for group in layout.groups])
-        return initial_state(inputs.key, nodes, words, inputs.m0, start)
+    def under_one_field(carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
+        """The tables of probabilities are made once for as long as the field holds."""
+        start, tally = carry
+        theta = inputs.theta[jnp.minimum(span.origin + start, len(inputs.theta) - 1)]
+        own = None if inputs.self_couplings is None else inputs.scale * inputs.self_couplings
+        conditions = Conditions(inputs.update, theta, inputs.scale * network.unit, own)
+        if widest and not conditions.vary_by_node:
+            degrees = lax.iota(np.int32, widest + 1)
+            conditions = conditions._replace(by_degree=tables(conditions, widest, degrees, start))
+        kernels = [
+            group.kernel(
+                conditions.by_slot(lambda x: x[first:end]),  # noqa: B023
+                seeds.reshape(2, -1, words.size),
+                first,
+                setup.lanes,
+                start,
+            )
+            for group, (first, end) in zip(network.groups, itertools.pairwise(edges), strict=True)
+        ]
 
-    def following(state: Array, time: Array) -> Array:
-        theta = inputs.theta[jnp.minimum(time, len(inputs.theta) - 1)]
-        step = Step(inputs.key, time + 1, inputs.beta, theta, scale)
-        return jnp.concatenate([update(state, step) for update in updates])
+        def following(state: Any, twin: Any, failed: Array, time: Array) -> tuple[Any, Any, Array]:
+            keys, copies = noise.step_keys(inputs.key, time), [state, twin]
+            for index in range(1 + setup.damage):
+                parts, valid = zip(*(k(copies[index], keys, time) for k in kernels), strict=True)
+                copies[index] = jnp.concatenate(parts)
+                failed |= ~jnp.stack(valid).all() if not inputs.update.rule._trusted else False
+            return copies[0], copies[1], failed
 
-    def iterate(time: Array, tally: Tally) -> Tally:
-        time = keep_threaded(time)
-        tally = _measure(setup, tally, time, words, recorded)
-        state = lax.cond(time < inputs.steps, following, lambda x, _: 0 * x, tally.state, time)
-        return tally._replace(state=state)
+        def iterate(row: Array, tally: Tally) -> Tally:
+            row = keep_threaded(row)
+            tally = _measure(setup, tally, row, words, inputs.recorded)
+            now = (*tally[:3], span.origin + row + 1)
+            return Tally(*lax.cond(row < span.last, following, lambda *x: x[:3], *now), *tally[3:])
 
-    tally = tally._replace(state=lax.cond(start == 0, begin, lambda: tally.state))
-    return lax.fori_loop(start, stop, iterate, tally)
+        stop = jnp.where(inputs.steady, span.stop, start + 1)
+        return stop, lax.fori_loop(start, stop, iterate, tally)
+
+    tally = Tally(*_initial_spins(tally, inputs, seeds, span.fresh), *tally[2:])
+    carry = (span.start, tally)
+    return lax.while_loop(lambda carry: carry[0] < span.stop, under_one_field, carry)[1]
 
 
-def _measure(setup: Setup, tally: Tally, time: Array, words: Array, recorded: Array) -> Tally:
+def _initial_spins(tally: Any, inputs: Inputs, seeds: Array, fresh: Array) -> tuple[Any, Any]:
+    """If `fresh`, independent spins of mean m0 and their damaged copy; else those of `tally`."""
+    shape, bits = tally.state.shape, 32 * fresh.astype(np.uint32)
+    m0 = jnp.repeat(inputs.m0, shape[1]) if inputs.m0.ndim else inputs.m0
+    limit = functools.partial(noise.spread, noise.threshold((1 - abs(m0)) / 2, m0 > 0))
+    state = noise.draw_slowly(tally.state.ravel(), seeds, inputs.initial_keys[0], limit, bits)
+    if inputs.damage is None:
+        return state.reshape(shape), None
+    # As many spins are turned up as down, if there are enough, so that the copy has mean m0 too.
+    down, up = (1 - m0) / 2, (1 + m0) / 2
+    lowered = jnp.clip(inputs.damage / 2, inputs.damage - down, up)
+    of_down, of_up = (
+        noise.threshold(jnp.clip(part / jnp.where(whole > 0, whole, 1), 0, 1), np.False_)
+        for part, whole in ((inputs.damage - lowered, down), (lowered, up))
+    )
+
+    def flip(bit: Array) -> Array:
+        return (state & noise.spread(of_up, bit)) | (~state & noise.spread(of_down, bit))
+
+    flips = noise.draw_slowly(jnp.zeros_like(state), seeds, inputs.initial_keys[1], flip, bits)
+    return state.reshape(shape), jnp.where(fresh, (state ^ flips).reshape(shape), tally.twin)
+
+
+def _measure(setup: Setup, tally: Tally, row: Array, words: Array, recorded: Array) -> Tally:
     state = tally.state
 
     def count(bits: Array) -> Array:
-        return lane_totals(bits, min(setup.replicas, LANES), time)
+        return lane_totals(bits, setup.lanes, row)
 
-    def put(table: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(table, row, time, 0)
+    def put(table: Array, values: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)
 
-    tally = tally._replace(up=put(tally.up, count(state)), spins=put(tally.spins, state[recorded]))
+    tally = tally._replace(up=put(tally.up, count(state)))
+    if setup.record:
+        tally = tally._replace(spins=put(tally.spins, gather(state, recorded)))
     if tally.sites is not None:
         used = jnp.clip(setup.replicas - LANES * words.astype(jnp.int32), 0, LANES)
         mask = ~(~jnp.zeros_like(words) << used.astype(jnp.uint32))
-        up = lax.population_count(state & mask[None]).sum(1, dtype=jnp.int32)
+        up = lax.population_count(state & mask[None]).astype(np.int32).sum(1, dtype=np.int32)
         tally = tally._replace(sites=put(tally.sites, lax.psum(up, AXIS) if setup.mesh else up))
     if tally.unlike is not None:
         tally = tally._replace(unlike=put(tally.unlike, count(state ^ (state >> 1))))
+    if tally.damaged is not None and tally.twin is not None:
+        tally = tally._replace(damaged=put(tally.damaged, count(state ^ tally.twin)))
     if tally.history is not None and tally.changed is not None:
         history = put(tally.history, state)
 
         def compare(earlier: Array, changed: Array) -> Array:
-            return changed.at[time, earlier].set(count(state ^ history[earlier]))
+            return changed.at[row, earlier].set(count(state ^ history[earlier]))
 
-        changed = lax.fori_loop(jnp.zeros_like(time), time, compare, tally.changed)
+        changed = lax.fori_loop(jnp.zeros_like(row), row, compare, tally.changed)
         tally = tally._replace(history=history, changed=changed)
     return tally

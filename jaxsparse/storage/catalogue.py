@@ -143,6 +143,7 @@ CATALOGUE = {
         Simulation,
         "magnetization mean stderr spins nodes size site_magnetization site_stderr "
         "correlation correlation_stderr overlap overlap_stderr",
+        added={"damage": None, "damage_stderr": None},
     ),
     "Trajectories": _entry(inference.Trajectories, "spins run", _trajectories),
     "Magnetizations": _entry(inference.Magnetizations, "runs", _magnetizations),

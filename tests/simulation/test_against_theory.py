@@ -5,6 +5,8 @@ import scipy.stats
 
 import jaxsparse as js
 
+pytestmark = pytest.mark.slow
+
 GRAPHS, SIZE, STEPS = 16, 10_000, 4
 LIMIT = scipy.stats.t.isf(1e-4, GRAPHS - 1)
 LAWS = {
@@ -45,3 +47,15 @@ def test_correlation_and_overlap(epsilon):
         for m in js.evolve(model, STEPS).magnetization[:-1]:
             q.append(js.overlap_map(q[-1], model, m))
         assert np.all(abs(runs.overlap - np.array(q)) < LIMIT * runs.overlap_stderr)
+
+
+@pytest.mark.parametrize("c", [1.6, 2.2])
+def test_damage_dies_below_the_chaotic_transition_and_spreads_above_it(c):
+    model = js.Model(js.Poisson(c), js.PlusMinus(0.0), beta=np.inf)  # Chaotic from c = 1.849.
+    runs = js.simulate(jax.random.key(2), model, 100, size=SIZE, graphs=GRAPHS, damage=0.02)
+    expected, step = [0.02], jax.jit(js.damage_map)
+    for _ in range(100):
+        expected.append(float(step(expected[-1], model)))
+    assert np.all((abs(runs.damage - np.array(expected)) < LIMIT * runs.damage_stderr)[:11])
+    assert runs.damage[-1] < 1e-3 if c < 1.849 else abs(runs.damage[-1] - expected[-1]) < 5e-3
+    assert (expected[-1] > 0.05) == (c > 1.849)

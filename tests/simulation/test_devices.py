@@ -9,6 +9,8 @@ import pytest
 
 from tests.simulation import workers
 
+pytestmark = pytest.mark.slow
+
 ISOLATED = ["unshare", "--user", "--map-root-user", "--net", "--uts"]
 
 
@@ -41,3 +43,13 @@ def test_two_hosts_give_the_same_bits_across_a_checkpoint(tmp_path):
     run_worker("hosts", tmp_path, ISOLATED)
     for rank in range(2):
         assert_stored(tmp_path / f"host{rank}.npz", workers.simulate())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_three_hundred_sizes_share_programs_and_old_programs_are_freed(tmp_path):
+    run_worker("sizes", tmp_path)
+    first, nearby, full, later = np.load(tmp_path / "usage.npy")
+    programs, _, megabytes = nearby - first
+    assert programs <= 1 and megabytes < 100
+    programs, maps, _ = later - full
+    assert programs == 4 and maps < (full - nearby)[1] / 2 + 60

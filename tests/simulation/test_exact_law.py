@@ -1,8 +1,10 @@
 """The simulator against the Markov chain itself, written out here with NumPy."""
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -25,12 +27,65 @@ INPUTS = [
 ]
 NODES, STEPS, BETA = len(INPUTS), 3, 0.45
 STATES = 1 - 2 * (np.arange(2**NODES)[:, None] >> np.arange(NODES) & 1)
-CASES = {
-    "signs": (False, 8, 1000),
-    "one replica": (False, 20_000, 1),
-    "five replicas": (False, 2000, 5),
-    "real couplings, field and m0 per node": (True, 8, 1000),
+
+
+class Contagion(js.Rule):
+    """No symmetry, and a use for every argument."""
+
+    recovery: float
+
+    def up(self, spin, field, degree, beta):
+        caught = 1 / (1 + jnp.exp(0.3 * degree - 2 * beta * field))
+        return jnp.where(spin > 0, 1 - self.recovery, caught)
+
+
+def glauber(spin, field, degree):
+    return (1 + np.tanh(BETA * field)) / 2
+
+
+def metropolis(spin, field, degree):
+    flips = np.minimum(1, np.exp(-2 * BETA * spin * field))
+    return np.where(spin > 0, 1 - flips, flips)
+
+
+def majority(spin, field, degree):
+    return (1 + 0.6 * np.sign(field)) / 2
+
+
+def contagion(spin, field, degree):
+    return np.where(spin > 0, 0.65, 1 / (1 + np.exp(0.3 * degree - 2 * BETA * field)))
+
+
+class Case(NamedTuple):
+    copies: int = 8
+    replicas: int = 1000
+    real: bool = False  # Real couplings, and a field and m0 for each node.
+    up: Any = glauber
+    options: Any = {}
+    self_couplings: bool = False
+
+
+METROPOLIS = {"up": metropolis, "options": {"rule": js.Metropolis(), "rate": 0.8}}
+MAJORITY = {"up": majority, "options": {"rule": js.MajorityVote(0.2)}}
+CONTAGION = {"up": contagion, "options": {"rule": Contagion(0.35)}}
+QUICK = {
+    "signs": Case(),
+    "a user's rule, real and self-couplings": Case(real=True, self_couplings=True, **CONTAGION),
+    "Metropolis at a rate": Case(**METROPOLIS),
 }
+SLOW = {
+    "one replica": Case(20_000, 1),
+    "five replicas": Case(2000, 5),
+    "real couplings, field and m0 per node": Case(real=True),
+    "majority": Case(**MAJORITY),
+    "majority, real couplings, five replicas": Case(2000, 5, True, **MAJORITY),
+    "a user's rule": Case(**CONTAGION),
+    "Metropolis, five replicas": Case(2000, 5, **METROPOLIS),
+    "Metropolis, real couplings": Case(real=True, **METROPOLIS),
+    "a rate and a self-coupling": Case(options={"rate": 0.7, "self_coupling": -0.6}),
+    "signs and self-couplings": Case(300, 32, options={"self_coupling": 0.2}, self_couplings=True),
+}
+CASES = [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
 
 
 def chi_square_p(observed, probabilities):
@@ -48,7 +103,7 @@ def by_node(runs):
 @functools.cache
 def run(case):
     """Disjoint copies of the small graph, its transition matrices, and its law at each time."""
-    general, copies, replicas = CASES[case]
+    copies, replicas, general, up, options, self_couplings = (QUICK | SLOW)[case]
     rng = np.random.default_rng(1)
     J = np.zeros((NODES, NODES))
     for node, inputs in enumerate(INPUTS):
@@ -56,19 +111,25 @@ def run(case):
         J[node, inputs] = rng.normal(0.3, 1, count) if general else rng.choice([-0.8, 0.8], count)
     theta = rng.normal(0, 0.6, (STEPS, NODES)) if general else np.array([0.3, -0.7, 0.1])
     m0 = rng.uniform(-0.7, 0.7, NODES) if general else 0.35
+    own = rng.normal(0, 1, NODES) * self_couplings
+    rate, diagonal = options.get("rate", 1), own + options.get("self_coupling", 0)
 
     laws, moves = [np.prod((1 + STATES * m0) / 2, axis=1)], []
     for field in theta:
-        mean = np.tanh(BETA * (field + STATES @ J.T))
-        moves.append(np.exp(np.log((1 + mean[:, None] * STATES[None]) / 2).sum(2)))
+        chance = up(STATES, field + STATES @ J.T + diagonal * STATES, (J != 0).sum(1))
+        mean = rate * (2 * chance - 1) + (1 - rate) * STATES
+        moves.append(((1 + mean[:, None] * STATES[None]) / 2).prod(2))
         laws.append(laws[-1] @ moves[-1])
 
     links = scipy.sparse.coo_array(scipy.sparse.kron(scipy.sparse.eye(copies), J, "csr"))
     order = rng.permutation(links.nnz)
-    graph = js.Graph(links.col[order], links.row[order], links.data[order], copies * NODES)
+    own = np.tile(own, copies) if self_couplings else None
+    links = links.col[order], links.row[order], links.data[order]
+    graph = js.Graph(*links, copies * NODES, self_couplings=own)
     if general:
         theta, m0 = np.tile(theta, (1, copies)), np.tile(m0, copies)
     model = js.Model(js.Regular(1), js.PlusMinus(0), beta=BETA, theta=theta, m0=m0, normalize=False)
+    model = model.replace(**options)
     options = {"site_magnetization": True, "correlation": True, "overlap": replicas > 1}
     runs = js.simulate(
         jax.random.key(5),
@@ -115,9 +176,15 @@ def test_every_measurement_equals_that_of_the_recorded_spins(case):
         check(runs.overlap, runs.overlap_stderr, (spins[:-1:2] * spins[1::2]).mean(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "degree, bonds, replicas",
-    [(19, [-1.0, 1.0], 64), (1, [-1.0, 0.3, 1.0], 64), (1, [-1.0, 0.3, 1.0], 11)],
+    [
+        (19, [-1.0, 1.0], 64),
+        (1, [-1.0, 0.3, 1.0], 64),
+        (3, [-1.0, 0.3, 1.0], 11),
+        (40, [-1.0, 0.3, 1.0], 160),
+    ],
 )
 def test_the_noise_is_calibrated_and_replicas_are_uncorrelated(degree, bonds, replicas):
     """Given the past, each spin minus its mean is independent noise, at every degree."""
@@ -145,3 +212,33 @@ def test_the_noise_is_calibrated_and_replicas_are_uncorrelated(degree, bonds, re
     residual, variance = (x.reshape(replicas, -1) for x in (residual, variance))
     z = residual @ residual.T / np.sqrt(variance @ variance.T)
     check_normal(z[np.triu_indices(replicas, 1)])
+
+
+@pytest.mark.parametrize("m0", [0.4, 1.0])
+def test_damage_against_the_exact_chain_of_two_copies(m0):
+    """Both copies compare one uniform number with their own probability of +1."""
+    J = np.array([[0, 1, -1], [1, 0, 0], [-1, 1, 0]])
+    states, start = STATES[:8, :3], 0.3
+    up = glauber(None, 0.2 + 2 * states @ J.T, None)
+    a, b = up[:, None], up[None]
+    both = np.minimum(a, b)
+    # By the two copies' next spins (up first), their present states, and the node.
+    joint = np.array([[both, a - both], [b - both, 1 - a - b + both]])
+    down = (1 - states) // 2
+    move = np.prod([joint[down[:, None, i], down[None, :, i], :, :, i] for i in range(3)], axis=0)
+    first = np.array([[0.55, 0.15], [0.15, 0.15]] if m0 < 1 else [[0.7, 0.3], [0, 0]])
+    law = first[down[:, None], down[None]].prod(2)
+    expected = []
+    for _ in range(6):
+        expected.append((law * (states[:, None] != states[None]).mean(2)).sum())
+        law = np.tensordot(move, law, 2)
+
+    graph = js.Graph.from_scipy(np.kron(np.eye(20), 2 * J), rows="targets")
+    model = js.Model.from_graph(graph, beta=BETA, theta=0.2, m0=m0, normalize=False)
+    options = {"graph": graph, "replicas": 4096}
+    runs = js.simulate(jax.random.key(0), model, 5, damage=start, **options)
+    assert np.all(abs(runs.damage - np.array(expected)) < 4 * runs.damage_stderr)
+    assert runs.damage_stderr.max() < 2e-3
+    unharmed = js.simulate(jax.random.key(0), model, 5, damage=0, **options)
+    np.testing.assert_array_equal(unharmed.magnetization, runs.magnetization)
+    assert not unharmed.damage.any()

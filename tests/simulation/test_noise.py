@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,20 +6,20 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsparse.simulation import bernoulli, counting, noise
+from jaxsparse.simulation.kernels import lanes as counting
+from jaxsparse.simulation.kernels import noise
 
 # Known answers distributed with Random123 (D. E. Shaw Research): counter, key, output.
-PI = "243f6a88 85a308d3 13198a2e 03707344", "a4093822 299f31d0 082efa98 ec4e6c89"
 KNOWN = [
-    (13, "0 0 0 0", "0 0 0 0", "531c7e4f 39491ee5 2c855a92 3d6abf9a"),
-    (13, "ffffffff " * 4, "ffffffff " * 4, "c4189358 1c9cc83a d5881c67 6a0a89e0"),
-    (13, *PI, "4aa71d8f 734738c2 431fc6a8 ae6debf1"),
-    (20, *PI, "59cd1dbb b8879579 86b5d00c ac8b6d84"),
+    ("0 0", "0 0", "6b200159 99ba4efe"),
+    ("ffffffff ffffffff", "ffffffff ffffffff", "1cb996fc bb002be7"),
+    ("243f6a88 85a308d3", "13198a2e 03707344", "c4923a9c 483df7a0"),
 ]
+KEY = np.uint32([1, 2, 3, 4])
 
 
 def words(text):
-    return jnp.array([int(word, 16) for word in text.split()], jnp.uint32)
+    return np.array([int(word, 16) for word in text.split()], np.uint32)
 
 
 def bits(array):
@@ -29,40 +27,58 @@ def bits(array):
 
 
 def limit(p):
-    return bernoulli.threshold(jnp.asarray(min(p, 1 - p)), jnp.asarray(p > 0.5))
+    return noise.threshold(jnp.asarray(min(p, 1 - p)), jnp.asarray(p > 0.5))
 
 
-@pytest.mark.parametrize("rounds, counter, key, output", KNOWN)
-def test_threefry_gives_the_published_vectors(rounds, counter, key, output):
-    assert noise.ROUNDS == 13
-    np.testing.assert_array_equal(noise.threefry(words(key), words(counter), rounds), words(output))
+@pytest.mark.parametrize("counter, key, output", KNOWN)
+def test_threefry_gives_the_published_vectors(counter, key, output):
+    np.testing.assert_array_equal(noise.threefry(words(key), *words(counter)), words(output))
 
 
-def test_xoshiro_gives_the_reference_sequence():
-    first = itertools.islice(noise.xoshiro(list(words("1 2 3 4"))), 6)
-    assert list(map(int, first)) == [641, 1573767, 3222811527, 3517856514, 836907274, 4247214768]
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 7, 2000])
+def test_numpy_derives_the_same_keys_and_nodes_as_jax(size):
+    key, record = jax.random.key(size), min(size, 5)
+    traced = jax.jit(noise.graph_randomness, static_argnums=(2, 3))(key, 3, size, record)
+    found = noise.graph_randomness(key, 3, size, record)
+    assert all(np.all(a == b) for a, b in zip(found, traced, strict=True))
+
+
+@jax.jit
+def random_words(first_node, word, time):
+    """For many nodes: two planes, and the tails of two lanes."""
+    nodes = first_node + jnp.arange(2**14, dtype=jnp.uint32)
+    seeds = noise.cell_seeds(KEY, nodes, jnp.full_like(nodes, word))
+    first, second = noise.step_keys(KEY, time)
+    planes = [noise.mix(seeds, first[j], second[j]) for j in (0, 1)]
+    tails = [noise.mix(seeds, first[8] ^ np.uint32(1 << lane), second[8]) for lane in (30, 31)]
+    return jnp.stack(planes + tails, 1)
+
+
+def assert_uncorrelated(words):
+    signs = bits(words).reshape(len(words), -1) * np.float32(2) - 1
+    z = (signs.T @ signs)[np.triu_indices(signs.shape[1], 1)] / np.sqrt(len(words))
+    assert abs(z).max() < 5.5 and abs(signs.sum(0)).max() < 5 * np.sqrt(len(words))
+    assert abs(z.var() - 1) < 4 * np.sqrt(2 / z.size)
 
 
 def test_neighbouring_counters_give_unrelated_bits():
-    nodes = jnp.arange(2**14, dtype=jnp.uint32)
+    counters = np.vstack([np.zeros(3), np.diag([2**14, 1, 1])]).astype(np.uint32)
+    assert_uncorrelated(np.hstack([random_words(*row) for row in counters]))
 
-    @jax.jit
-    def draws(shift, word, time, part):
-        stream = noise.stream(words("0 0 0 0"), nodes + shift, word, time, part)
-        return jnp.stack(list(itertools.islice(stream, 3)), 1)
 
-    counters = np.vstack([np.zeros(4), np.diag([2**14, 1, 1, 1])]).astype(np.uint32)
-    signs = np.hstack([bits(draws(*row)).reshape(nodes.size, -1) for row in counters]) * 2.0 - 1
-    z = (signs.T @ signs)[np.triu_indices(signs.shape[1], 1)] / np.sqrt(nodes.size)
-    assert abs(z).max() < 5.5
-    assert abs(z.var() - 1) < 4 * np.sqrt(2 / z.size)
+def test_two_cells_at_two_steps_make_no_pattern():
+    """The smallest set of words in which every seed and every key is used twice."""
+    corners = np.uint32([[0, 0, 0], [0, 0, 1], [2**14, 0, 0], [2**14, 0, 1]])
+    assert_uncorrelated(np.bitwise_xor.reduce([random_words(*row) for row in corners]))
 
 
 @jax.jit
 def packed_draws(digits, limits):
     nodes = jnp.arange(digits.shape[1], dtype=jnp.uint32)
-    stream = noise.stream(words("1 2 3 4"), nodes, np.uint32(0), np.uint32(0))
-    return bernoulli.draw_packed(stream, list(digits), list(limits))
+    seeds, keys = noise.cell_seeds(KEY, nodes, 0 * nodes), noise.step_keys(KEY, jnp.int32(1))
+    seeds = jax.lax.optimization_barrier(seeds)
+    return noise.draw_packed(seeds, keys, list(digits), list(noise.polynomial(limits)))
 
 
 # Below 1/256 only the words drawn for single lanes can turn a spin up.
@@ -80,23 +96,38 @@ def test_each_lane_follows_its_own_entry_independently(table):
     assert np.minimum(*tails).min() > 1e-6
 
 
-@pytest.mark.parametrize("word", [0, 0xFFFFFFFF])
-def test_certain_spins_are_certain_for_the_most_extreme_noise(word):
-    word = jnp.uint32(word)
+def draws_with(monkeypatch, u, p):
+    """Each sampler's spin in lane 0, where the noise is the 31-bit number u and the chance p."""
+    # Each random word is replaced by its second key.
+    monkeypatch.setattr(noise, "mix", lambda seeds, _, word: word + 0 * seeds[0])
+    seeds, threshold = jnp.ones(2, jnp.uint32), limit(p)
+    planes = [0xFFFFFFFF * (u >> (30 - j) & 1) for j in range(31)]
+    keys = jnp.array([[0] * 9, [*planes[:8], u << 9 & 0xFFFFFFFF]], jnp.uint32)
+    lows = jnp.array([[0, plane ^ 0xFFFFFFFF] for plane in [0, *planes[::-1]]], jnp.uint32)
+    with jax.disable_jit():
+        return [
+            noise.draw_packed(seeds, keys, [], [threshold]),
+            noise.draw_lanes(seeds, keys, keys[1, :8], jnp.uint32(0), [threshold]),
+            noise.draw_slowly(
+                jnp.uint32(0), seeds, lows, lambda n: noise.spread(threshold, n), np.uint32(32)
+            ),
+        ]
+
+
+@pytest.mark.parametrize("u", [0, 2**31 - 1])
+def test_certain_spins_are_certain_for_the_most_extreme_noise(u, monkeypatch):
     for p, expected in ((0.0, 0), (1.0, 0xFFFFFFFF)):
-        assert bernoulli.draw_packed(itertools.repeat(word), [], [limit(p)]) == np.uint32(expected)
-        assert bernoulli.draw_one(word, limit(p)) == bool(p)
+        assert list(map(int, draws_with(monkeypatch, u, p))) == [expected, expected & 1, expected]
 
 
+@pytest.mark.slow
 @given(st.floats(0, 1))
-def test_both_samplers_switch_within_31_bits_of_the_probability(p):
+def test_all_samplers_switch_within_31_bits_of_the_probability(p):
     for shift, up in ((-1, True), (1, False)):
         u = round(p * 2**31) + shift
         if 0 <= u < 2**31:
-            planes = [jnp.uint32(u >> (30 - j) & 1) for j in range(bernoulli.PLANES)]
-            rest = itertools.repeat(jnp.uint32(u << (bernoulli.PLANES + 1) & 0xFFFFFFFF))
-            assert bernoulli.draw_packed(itertools.chain(planes, rest), [], [limit(p)]) & 1 == up
-            assert bernoulli.draw_one(jnp.uint32(2 * u), limit(p)) == up
+            with pytest.MonkeyPatch.context() as patch:
+                assert [word & 1 for word in draws_with(patch, u, p)] == [up] * 3
 
 
 @given(st.lists(st.integers(0, 2**32 - 1), min_size=1, max_size=63))

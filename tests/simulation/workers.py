@@ -2,6 +2,8 @@
 
 import contextlib
 import fcntl
+import functools
+import gc
 import socket
 import struct
 import subprocess
@@ -21,7 +23,7 @@ def simulate(**options):
     key = jax.random.key(0)
     model = js.Model(js.Regular(2), js.PlusMinus(0.6), beta=2, m0=0.4)
     measured = {"site_magnetization": True, "correlation": True, "overlap": True, "record": 3}
-    graph = js.sample_graph(key, model, 200)
+    graph, measured["damage"] = js.sample_graph(key, model, 200), 0.2
     return js.simulate(key, model, 5, graph=graph, replicas=140, **measured, **options)
 
 
@@ -76,6 +78,26 @@ def on_devices(folder):
     np.testing.assert_allclose(sweep, [theory(beta) for beta in betas], atol=1e-5)
 
 
+def many_sizes(folder):
+    """Record the programs, memory maps and megabytes that a scan over sizes leaves behind."""
+    engine._program = functools.lru_cache(maxsize=2)(engine._program.__wrapped__)
+    model, compiled = js.Model(js.Regular(1), js.PlusMinus(0.6), beta=1, m0=0.4), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, *_, **__: compiled.append(name)
+    )
+
+    def scan(sizes):
+        for size in sizes:
+            js.simulate(jax.random.key(0), model, 3, size=size, record=2)
+        gc.collect()
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        programs = sum(name.endswith("backend_compile_duration") for name in compiled)
+        return programs, Path("/proc/self/maps").read_text().count("\n"), pages * 4096 / 1e6
+
+    stages = [3000], range(3001, 3301), [5000, 8000], [12_000, 18_000, 27_000, 40_000]
+    np.save(folder / "usage.npy", [scan(sizes) for sizes in stages])
+
+
 def isolate():
     """Inside new network and host-name namespaces: bring up loopback, the only interface."""
     set_flags, up = 0x8914, 1
@@ -106,4 +128,5 @@ if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     mode, folder, *rest = sys.argv[1:]
-    {"devices": on_devices, "hosts": on_hosts, "host": host}[mode](Path(folder), *rest)
+    modes = {"devices": on_devices, "hosts": on_hosts, "host": host, "sizes": many_sizes}
+    modes[mode](Path(folder), *rest)

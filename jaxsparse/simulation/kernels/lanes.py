@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32, UInt32
 
-from jaxsparse.simulation.compiler import apart
+from jaxsparse.simulation.kernels.hints import unfused
 
 LANES = 32
 BLOCK = 128
@@ -14,8 +14,8 @@ BLOCK = 128
 
 
 def binary_sum(planes: Sequence[Array]) -> list[Array]:
-    """The binary digits of each lane's sum over `planes`, least significant first."""
-    digits, column = [], list(planes)
+    """The bits of each lane's sum over `planes`, least significant first."""
+    bits, column = [], list(planes)
     while column:
         carries = []
         while len(column) > 1:
@@ -26,9 +26,9 @@ def binary_sum(planes: Sequence[Array]) -> list[Array]:
                 total, carry = total ^ c, carry | (total & c)
             column.append(total)
             carries.append(carry)
-        digits.append(column[0])
+        bits.append(column[0])
         column = carries
-    return digits
+    return bits
 
 
 def unpack(words: UInt32[Array, "..."], lanes: int = LANES) -> UInt32[Array, "... lanes"]:
@@ -51,7 +51,7 @@ def lane_totals(
     nibbles = _add_fields(list(words.reshape(8, 1, -1)), range(min(lanes, 4)), 0x11111111)
     halves = range(0, min(lanes, 8), 4)
     sixteenths = nibbles.reshape(len(nibbles), 16, -1)
-    octets = apart(
+    octets = unfused(
         time, lambda: _add_fields([sixteenths[:, i] for i in range(16)], halves, 0x0F0F0F0F)
     )
     shifts = np.arange(0, lanes, 8, dtype=np.uint32)[:, None, None]

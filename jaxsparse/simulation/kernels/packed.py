@@ -1,0 +1,140 @@
+"""The bit-parallel kernel, for nodes whose field takes few values."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
+
+from jaxsparse.simulation.kernels import noise
+from jaxsparse.simulation.kernels.conditions import Conditions, Kernel, State, gather, signed_sum
+from jaxsparse.simulation.kernels.hints import unfused
+from jaxsparse.simulation.kernels.lanes import LANES, binary_sum
+
+_BLOCK_BITS = 17
+_VECTOR = 8
+
+
+class Packed(eqx.Module):
+    """Nodes whose 32 lanes look up their probabilities, and draw their spins, all at once.
+
+    With links of weight ±1 the table has an entry for each count of aligned inputs. With `weights`
+    it has one for each pattern of the inputs. A rule that uses the spin's own value doubles it.
+    The slots come in tiles of equal degree, which share one table if nothing else tells them apart.
+    """
+
+    nodes: UInt32[ArrayLike, " slots"]
+    sources: UInt32[ArrayLike, "width slots"]  # Absent inputs read a spare slot.
+    degrees: Int32[ArrayLike, " tiles"]
+    negative: UInt32[ArrayLike, " slots"] | None  # Bit j is set if input j has weight -1.
+    weights: Float[ArrayLike, "width slots"] | None
+    route: UInt32[ArrayLike, " routes"] | None = None  # See `routed`.
+
+    def routed(self) -> "Packed":
+        """The same group, for a state too large for the cache. It needs NumPy arrays.
+
+        Inputs are first read in the order of their source's block, which fits in the cache. Then
+        `route` puts them in place, drawing on one sequential stream per block.
+        """
+        sources = np.ravel(self.sources)
+        order = np.argsort((sources >> _BLOCK_BITS).astype(np.uint16), stable=True)
+        route = np.empty_like(sources)
+        route[order] = np.arange(order.size, dtype=np.uint32)
+        ordered = sources[order].reshape(np.shape(self.sources))
+        return dataclasses.replace(self, sources=ordered, route=route)
+
+    def kernel(
+        self: Any, conditions: Conditions, seeds: Array, first: int, lanes: int, time: Array
+    ) -> Kernel:
+        """The update of the first `lanes` lanes of these slots, which start at `first`."""
+        (width, slots), words = self.sources.shape, seeds.shape[-1]
+        has_own_tables = self.weights is not None or conditions.vary_by_node
+        # With few replicas, several nodes of a tile share a word, and the noise of the first.
+        lanes = LANES if has_own_tables else 1 << (lanes - 1).bit_length()
+        sharing = min(LANES // lanes, slots // self.degrees.size)
+        # The kernel runs along rows of cells, and reads a row's table once.
+        rows = self.degrees.size if not has_own_tables else slots if words >= _VECTOR else 1
+        nodes = self.nodes.reshape(rows, sharing, -1)
+
+        def by_cell(values: Array) -> Array:
+            if values.shape[-1] == rows:
+                return values[..., None]
+            return jnp.repeat(values, words, axis=-1).reshape(*values.shape[:-1], rows, -1)
+
+        def share(cells: Array) -> Array:
+            if lanes < LANES:
+                return _fold(cells.reshape(-1, *nodes.shape).astype(np.uint32), lanes)
+            return cells.reshape(len(cells), rows, -1)
+
+        used = self.nodes != noise.SPARE
+        if has_own_tables:
+            degrees = jnp.repeat(self.degrees, slots // self.degrees.size)
+            terms, failed = tables(conditions, width, degrees, time, self.weights)
+        else:
+            terms, failed = jax.tree.map(
+                lambda x: gather(x.T, self.degrees).T, conditions.by_degree
+            )
+            terms, used = terms[: (width + 1) << conditions.uses_own_spin], used[:: slots // rows]
+        terms, valid = by_cell(terms), failed is None or ~(failed & used).any()
+        signs = self.negative
+        if signs is not None and lanes < LANES:
+            signs = share(jnp.stack([noise.spread(signs, j) for j in range(width)]))
+        elif signs is not None:
+            signs = by_cell(signs)
+
+        def update(state: State, keys: Array, time: Array) -> tuple[Array, Any]:
+            def draw() -> Array:
+                bits = list(inputs)
+                if signs is not None:
+                    flips = (
+                        signs if lanes < LANES else [noise.spread(signs, j) for j in range(width)]
+                    )
+                    bits = binary_sum([bit ^ flip for bit, flip in zip(bits, flips, strict=True)])
+                random = seeds[:, first : first + slots].reshape(2, rows, sharing, -1)[:, :, 0]
+                return noise.draw_packed(list(random), keys, [*own, *bits], list(terms))
+
+            narrow = unfused(time, lambda: state.astype(jnp.uint8)) if lanes <= 8 else state
+            sources = self.sources.ravel()
+            if self.route is not None:
+                narrow, sources = unfused(time, lambda: gather(narrow, sources)), self.route
+            inputs = gather(narrow, sources).reshape(width, slots, words)
+            inputs = unfused(time, lambda: share(inputs)) if lanes < LANES else share(inputs)
+            own = share(state[None, first : first + slots]) if conditions.uses_own_spin else []
+            up = unfused(time, draw)
+            if sharing > 1:
+                up = jnp.where(nodes == noise.SPARE, 0, up[:, None] >> _offsets(sharing, lanes))
+            return up.reshape(-1, words), valid
+
+        return update
+
+
+def tables(
+    conditions: Conditions, width: int, degrees: Array, time: Array, weights: Any = None
+) -> tuple[Array, Any]:
+    """A column of `noise.polynomial` for each node, and whether a user's rule fails in it."""
+    own, dtype = int(conditions.uses_own_spin), conditions.scale.dtype
+    entries = width + 1 if weights is None else 2**width
+    entry, degrees = np.arange(entries << own, dtype=np.int32)[:, None], degrees[None]
+    spin, entry = 2 * (entry & 1) - 1, entry >> own
+    if weights is None:  # Counts past the degree never occur, so a rule must not see them.
+        sums, magnitude = (2 * jnp.minimum(entry, degrees) - degrees).astype(dtype), 0.0
+    else:
+        patterns = [(entry >> j).astype(np.uint32) for j in range(width)]
+        sums = signed_sum(patterns, weights[:, None], np.uint32(0))
+        magnitude = sum(abs(weights[:, None]))
+    conditions = conditions.by_slot(lambda x: x[None])
+    limits, failed = unfused(time, lambda: conditions.threshold(spin, sums, degrees, magnitude))
+    return noise.polynomial(limits), None if failed is None else failed.any(0)
+
+
+def _offsets(sharing: int, lanes: int) -> Array:
+    return lanes * jnp.arange(sharing, dtype=jnp.uint32)[None, :, None]
+
+
+def _fold(inputs: Array, lanes: int) -> UInt32[Array, "width tiles cells"]:
+    """Set the low `lanes` bits of the entries along the third axis side by side."""
+    fields = inputs & np.uint32((1 << lanes) - 1)
+    return (fields << _offsets(inputs.shape[2], lanes)[None]).sum(2, dtype=jnp.uint32)
