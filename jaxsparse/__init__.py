@@ -5,8 +5,9 @@ from jaxsparse._base.limits import TooLargeError, set_limits
 from jaxsparse._base.versions import warn_if_excluded as _warn_if_excluded
 from jaxsparse.graphs import Graph, read_graph, sample_graph
 from jaxsparse.inference import Fit, Magnetizations, Trajectories, fit, log_likelihood
-from jaxsparse.methods import Memory
+from jaxsparse.methods import Memory, Sampled
 from jaxsparse.methods.results import (
+    Correlation,
     CriticalPoint,
     Evolution,
     PhaseBoundary,
@@ -40,6 +41,7 @@ from jaxsparse.verbs.transitions import critical_point, phase_boundary
 
 __all__ = [
     "CavityFields",
+    "Correlation",
     "CriticalPoint",
     "Degrees",
     "Discrete",
@@ -61,6 +63,7 @@ __all__ = [
     "PowerLaw",
     "Regular",
     "Rule",
+    "Sampled",
     "Sensitivity",
     "Simulation",
     "Spinodal",

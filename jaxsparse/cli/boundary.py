@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import tqdm
 
-from jaxsparse.cli import output, threshold
-from jaxsparse.methods import Memory
+from jaxsparse.cli import output
+from jaxsparse.methods import Memory, Sampled
 from jaxsparse.model import Model
 from jaxsparse.plot import style
 from jaxsparse.verbs.transitions import critical_point, phase_boundary
@@ -19,6 +19,7 @@ _CLOSURE = Memory(3)
 # keep away from the spin glass (below 0.378 at epsilon = 1), near which runs settle too slowly.
 _MEASURED = {0: (0.35, 0.45), 0.25: (0.375, 0.6), 0.5: (0.425, 0.525), 0.75: (0.475, 0.575)}
 _MEASURED[1] = (0.45, 0.55)
+_GRAPHS = 8
 _FINE = np.round(np.arange(0.3, 0.701, 0.001), 3)
 _COARSE = _FINE[::25]
 
@@ -27,7 +28,7 @@ def draw(key: Any, base: Model, size: int, path: Path) -> None:
     """Print and draw eta_c against temperature, for each epsilon."""
     print(
         f"\nCritical eta: exact at epsilon = 0 and 1, and from Memory({_CLOSURE.depth}) between.\n"
-        f"Simulation: the stationary m extrapolated to zero, on graphs of {size:,} spins."
+        f"Simulation: where a small m stops decaying, on {_GRAPHS} graphs of {size:,} spins."
     )
     (ax,) = output.new_axes()
     rows = []
@@ -37,9 +38,7 @@ def draw(key: Any, base: Model, size: int, path: Path) -> None:
         color, marker = style.next_series(ax)
         eta = _line(model, color, ax)
         for temperature in _MEASURED[epsilon]:
-            value, error = threshold.critical_eta(
-                next(keys), model.replace(beta=1 / temperature), size
-            )
+            value, error = _measure(next(keys), model.replace(beta=1 / temperature), size)
             ax.errorbar(value, temperature, xerr=error, zorder=3, **style.points(color, marker))
             theory = eta[temperature]
             rows.append((epsilon, temperature, theory, value, error, value - theory))
@@ -47,7 +46,7 @@ def draw(key: Any, base: Model, size: int, path: Path) -> None:
     styles |= {"stderr": ".4f", "difference": "+.4f"}
     columns = zip(styles.items(), np.array(rows).T, strict=True)
     output.print_table({name: output.formatted(cells, form) for (name, form), cells in columns})
-    print("stderr is statistical: it leaves out the bias of the extrapolation, about 0.002.")
+    print("stderr allows for the noise, and for the finite size and time.")
 
     ax.errorbar([], [], label="simulation", **style.points(style.GREY))
     ax.text(0.86, 0.66, "paramagnet", ha="center")
@@ -57,6 +56,15 @@ def draw(key: Any, base: Model, size: int, path: Path) -> None:
     ax.set_title(r"Ferromagnetic boundary of 3-regular graphs")
     style.legend(ax, loc="upper left")
     output.write_figure(ax, path)
+
+
+def _measure(key: Any, model: Model, size: int) -> tuple[float, float]:
+    """eta_c from simulation alone, and its error. Both are NaN if there is none, with a note."""
+    method = Sampled(key, size, _GRAPHS, progress=False)
+    found = critical_point(model, "eta", bracket=(0.5, 1), method=method)
+    if not found.found:
+        print(f"At epsilon = {model.epsilon:g} and beta = {model.beta:.3f}: {found.status}")
+    return float(found.value), float(found.stderr)  # type: ignore[arg-type]
 
 
 def _line(model: Model, color: str, ax: Any) -> dict[float, float]:

@@ -1,6 +1,5 @@
 """Draw a graph from a model's ensemble, on the host."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -46,21 +45,32 @@ def sample_graph(key: Any, model: Model, size: int) -> Graph:
         )
     with jax.ensure_compile_time_eval():
         model = checked(model.replace(beta=0.0, theta=0.0, m0=0.0))
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(checks.random_key(key))))
-        pmf = _degree_table(model, size)
-        links = size * float(pmf @ np.arange(pmf.size))
-        limits.require(
-            limits.Cost(100 * links, _BYTES_PER_LINK * links + _BYTES_PER_NODE * size),
-            f"a graph of size={size} with {links:.3g} links",
-            "Use a smaller size and average over more graphs.",
-        )
-        degrees, two_way = _draw_degrees(rng, pmf, size, float(model.epsilon))
-        pairs = wiring.two_way_pairs(rng, two_way)
-        low, high = np.divmod(pairs, size)
-        keys = wiring.fill_inputs(rng, np.sort(np.append(pairs, high * size + low)), degrees)
+        rng = generator(key)
+        keys, _ = draw_links(rng, model.degrees, float(model.epsilon), size)
         targets, sources = np.divmod(keys, size)
         couplings = _draw_couplings(rng, model.bonds, wiring.pair_keys(sources, targets, size))
     return Graph(sources, targets, couplings, size)
+
+
+def generator(key: Any) -> np.random.Generator:
+    """The NumPy generator that a JAX key stands for."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(checks.random_key(key))))
+
+
+def draw_links(
+    rng: np.random.Generator, law: Any, epsilon: float, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted keys of all links, and those of the pairs that were made two-way."""
+    pmf = _degree_table(law, size)
+    links = size * float(pmf @ np.arange(pmf.size))
+    limits.require(
+        limits.Cost(100 * links, _BYTES_PER_LINK * links + _BYTES_PER_NODE * size),
+        f"a graph of size={size} with {links:.3g} links",
+        "Use a smaller size and average over more graphs.",
+    )
+    degrees, two_way = _draw_degrees(rng, pmf, size, epsilon)
+    pairs = wiring.two_way_pairs(rng, two_way)
+    return wiring.fill_inputs(rng, np.sort(wiring.both_ways(pairs, size)), degrees), pairs
 
 
 @jax.jit
@@ -68,21 +78,20 @@ def _pmf(degrees: Any) -> jax.Array:
     return degrees.pmf()
 
 
-def _degree_table(model: Model, size: int) -> np.ndarray:
+def _degree_table(law: Any, size: int) -> np.ndarray:
     """p(k) for the degrees that `size` nodes allow."""
-    pmf = np.asarray(_pmf(model.degrees), np.float64)
+    pmf = np.asarray(_pmf(law), np.float64)
     beyond = pmf[size:].sum()
     # A Poisson law has no largest degree, so a small graph always cuts a little of it.
-    if beyond > (_LARGEST_POISSON_CUT if isinstance(model.degrees, Poisson) else 0):
+    if beyond > (_LARGEST_POISSON_CUT if isinstance(law, Poisson) else 0):
         raise ValueError(
-            f"size={size} is too small for {model.degrees!r}: a node can have at most size - 1 = "
+            f"size={size} is too small for {law!r}: a node can have at most size - 1 = "
             f"{size - 1} inputs, and the law gives more with probability {beyond:.3g}"
         )
     if beyond > 1e-4:
-        warnings.warn(
+        checks.warn(
             f"size={size} allows at most {size - 1} inputs, which cuts {beyond:.2g} of the "
-            f"probability from the tail of {model.degrees!r}",
-            stacklevel=3,
+            f"probability from the tail of {law!r}",
         )
     return pmf[:size] / pmf[:size].sum()
 

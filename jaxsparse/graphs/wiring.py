@@ -16,6 +16,12 @@ def pair_keys(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
     return np.minimum(first, second) * size + np.maximum(first, second)
 
 
+def both_ways(pairs: np.ndarray, size: int) -> np.ndarray:
+    """The keys of the two links of each pair."""
+    low, high = np.divmod(pairs, size)
+    return np.append(pairs, high * size + low)
+
+
 def _contains(ordered: np.ndarray, keys: np.ndarray) -> np.ndarray:
     if ordered.size == 0:
         return np.zeros(keys.shape, bool)

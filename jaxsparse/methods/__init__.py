@@ -6,8 +6,9 @@ from jaxsparse._base import checks
 from jaxsparse.methods.base import Method, Question, Search
 from jaxsparse.methods.exact import Exact
 from jaxsparse.methods.memory import Memory
+from jaxsparse.methods.sampled import Sampled
 
-__all__ = ["Exact", "Memory", "Method", "Question", "Search", "able", "checked_method"]
+__all__ = ["Exact", "Memory", "Method", "Question", "Sampled", "Search", "able", "checked_method"]
 
 
 def checked_method(method: Any) -> Method:

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsparse._base import checks, roots
@@ -57,6 +58,38 @@ class Sensitivity(Record):
     stderr: Float[Array, "time ..."] | None
     exact: bool = eqx.field(static=True)
     parameter: str = eqx.field(static=True)
+
+
+class Correlation(Record):
+    """C(t, t') from `Sampled`. It also acts as the array `value`, which other methods return.
+
+    Attributes:
+        value: C(t, t'), averaged over the nodes.
+        stderr: its standard error.
+    """
+
+    value: Float[Array, "time time"]
+    stderr: Float[Array, "time time"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `value`."""
+        return self.value.shape
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __iter__(self) -> Any:
+        return iter(self.value)
+
+    def __getitem__(self, index: Any) -> Array:
+        return self.value[index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype, copy=copy)
+
+    def __jax_array__(self) -> Array:
+        return self.value
 
 
 class Stationary(Record):

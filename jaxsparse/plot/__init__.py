@@ -3,7 +3,7 @@
 matplotlib is imported on first use, and its global style is left alone.
 """
 
-from jaxsparse.plot.dynamics import correlation, magnetization, site_magnetization
+from jaxsparse.plot.dynamics import correlation, magnetization, sensitivity, site_magnetization
 from jaxsparse.plot.fits import fit, likelihood_surface
 from jaxsparse.plot.phases import phase_boundary, phase_diagram
 from jaxsparse.plot.states import cavity_fields, magnetization_map, overlap_map
@@ -18,5 +18,6 @@ __all__ = [
     "overlap_map",
     "phase_boundary",
     "phase_diagram",
+    "sensitivity",
     "site_magnetization",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsparse._base import checks
-from jaxsparse.methods.results import Evolution
+from jaxsparse.methods.results import Evolution, Sensitivity
 from jaxsparse.plot import style
 from jaxsparse.plot.style import Axes
 from jaxsparse.simulation import Simulation
@@ -23,8 +23,9 @@ def magnetization(
 ) -> Axes:
     """m(t): the theory as a line, and the simulation as points with one standard error.
 
-    Either may be left out. An approximate theory is dashed, and a long simulation is drawn as a
-    band. Each call on the same `ax` takes a new colour; give it a `label` for the legend.
+    Either may be left out. An approximate theory is dashed. A result of `Sampled`, and a long
+    simulation, have a band of one standard error. Each call on the same `ax` takes a new colour;
+    give it a `label` for the legend.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.4), beta=3.0, m0=0.4)
     >>> ax = js.plot.magnetization(js.evolve(model, 1))
@@ -42,7 +43,10 @@ def magnetization(
     ax = style.axes(ax)
     color, marker = style.next_series(ax, color)
     suffix = "" if label is None else f", {label}"
-    if theory is not None:
+    if theory is not None and theory.stderr is not None:
+        _band(ax, line, style.values("theory.stderr", theory.stderr, 1), color)
+        ax.plot(line, color=color, linewidth=1, label="sampled" + suffix)
+    elif theory is not None:
         name = ("theory" if theory.exact else "approximate theory") + suffix
         ax.plot(line, "-" if theory.exact else "--", color=color, linewidth=1.4, label=name)
     if runs is not None:
@@ -50,12 +54,41 @@ def magnetization(
         if mean.size <= _MOST_MARKERS:
             ax.errorbar(t, mean, error, label=name, **style.points(color, marker))
         else:
-            ax.fill_between(t, mean - error, mean + error, color=color, alpha=0.3, linewidth=0)
+            _band(ax, mean, error, color)
             ax.plot(t, mean, ".", color=color, markersize=2.5, alpha=0.7, label=name)
     style.time_axis(ax.xaxis)
     ax.set_ylabel("magnetization $m(t)$")
     style.legend(ax)
     return ax
+
+
+def sensitivity(
+    result: Sensitivity, *, label: str | None = None, color: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The derivative of m(t) in one number, with a band of one standard error from `Sampled`.
+
+    An approximate theory is dashed. `label`, `color` and `ax` are as for `magnetization`.
+    """
+    checks.instance("result", result, Sensitivity, "the result of sensitivity")
+    line, name = style.values("result.value", result.value, 1), "theory"
+    ax = style.axes(ax)
+    color, _ = style.next_series(ax, color)
+    if result.stderr is not None:
+        _band(ax, line, np.asarray(result.stderr), color)
+        name = "sampled"
+    elif not result.exact:
+        name = "approximate theory"
+    dashes = "--" if name == "approximate theory" else "-"
+    ax.plot(line, dashes, color=color, linewidth=1.2, label=f"{name}, {label}" if label else name)
+    style.time_axis(ax.xaxis)
+    ax.set_ylabel(f"derivative of $m(t)$ in {result.parameter}")
+    style.legend(ax)
+    return ax
+
+
+def _band(ax: Axes, mean: np.ndarray, error: np.ndarray, color: Any) -> None:
+    times = np.arange(mean.size)
+    ax.fill_between(times, mean - error, mean + error, color=color, alpha=0.3, linewidth=0)
 
 
 def site_magnetization(
@@ -88,6 +121,7 @@ def site_magnetization(
     times = min(len(predicted), len(measured))
     time = checks.integer("time", time, -times, times - 1) % times
     x, y, error = predicted[time], measured[time], np.asarray(runs.site_stderr)[time]
+    own_error = None if theory.site_stderr is None else np.asarray(theory.site_stderr)[time]
 
     ax = style.axes(ax, (4.4, 4.2))
     color, marker = style.next_series(ax, color)
@@ -95,7 +129,7 @@ def site_magnetization(
     name += f"rms difference {np.sqrt(np.mean((x - y) ** 2)):.2g}"
     crowded = x.size > 2000
     ax.errorbar(
-        *(x, y, None if crowded else error),
+        *(x, y, None if crowded else error, None if crowded else own_error),
         fmt=marker,
         color=color,
         markersize=1.5 if crowded else 3.5,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from jaxsparse._base import archive, checks
@@ -111,7 +110,7 @@ def simulate(
             raise ValueError("checkpoint_every needs checkpoint=..., the file to save to")
     if traced and checkpoint is not None:
         raise TypeError("checkpoint writes a file, which cannot be done under jit or vmap")
-    job = Job(setup, graphs, size, *_links_and_kernel(model, graph, size))
+    job = Job(setup, graphs, size, *runs.links_and_kernel(model, graph, size))
     job.require(steps)
 
     def prepare(index: int) -> Run:
@@ -142,18 +141,6 @@ def _checked_size(size: Any, graph: Any, graphs: int) -> int:
     if graphs != 1:
         raise ValueError(f"graphs must be 1 on a given graph, got {graphs}; use more replicas")
     return graph.size
-
-
-def _links_and_kernel(model: Model, graph: Graph | None, size: int) -> tuple[float, bool, bool]:
-    """The expected links, whether they seem equally strong, and whether fields vary by node."""
-    if graph is not None:
-        known = checks.known(graph.couplings)
-        uniform = known is not None and np.unique(abs(np.asarray(known)[:1000])).size < 2
-        return float(graph.num_links), uniform, runs.vary_by_node(model, graph)
-    mean_degree = checks.known(
-        runs.degree_and_scale(model)[0]
-    )  # `sample_graph` refuses a traced one.
-    return size * float(mean_degree or 0), model.bonds._unit is not None, False
 
 
 def _run_in_slices(

@@ -224,6 +224,16 @@ def vary_by_node(model: Model, graph: Graph) -> bool:
     return model.theta.ndim == 2 or graph.self_couplings is not None
 
 
+def links_and_kernel(model: Model, graph: Graph | None, size: int) -> tuple[float, bool, bool]:
+    """The expected links, whether they seem equally strong, and whether fields vary by node."""
+    if graph is not None:
+        known = checks.known(graph.couplings)
+        uniform = known is not None and np.unique(abs(np.asarray(known)[:1000])).size < 2
+        return float(graph.num_links), uniform, vary_by_node(model, graph)
+    mean_degree = checks.known(degree_and_scale(model)[0])  # `sample_graph` refuses a traced one.
+    return size * float(mean_degree or 0), model.bonds._unit is not None, False
+
+
 def degree_and_scale(model: Model) -> tuple[Array, Array]:
     """The mean degree and the couplings' scale, concrete if the degree law is."""
     bare = jax.tree.map(lambda _: None, model)  # Its other shapes must not make new programs.

@@ -8,13 +8,15 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsparse import inference, model
 from jaxsparse._base.records import Status
 from jaxsparse.graphs import Graph
-from jaxsparse.methods import Memory
+from jaxsparse.methods import Memory, Sampled
 from jaxsparse.methods.results import (
+    Correlation,
     CriticalPoint,
     Evolution,
     PhaseBoundary,
@@ -82,6 +84,10 @@ def _status(code: Any, messages: Mapping[str, str]) -> Status:
     return Status(code, tuple(messages.items()))
 
 
+def _sampled(key: Any, generator: str, **options: Any) -> Sampled:
+    return Sampled(jax.random.wrap_key_data(key, impl=generator), **options)
+
+
 def _phase_boundary(along: Mapping[str, Any], **fields: Any) -> PhaseBoundary:
     return PhaseBoundary(**fields, _names=tuple(along), _axes=tuple(along.values()))
 
@@ -121,6 +127,14 @@ CATALOGUE = {
         Graph, "sources targets couplings size", added={"self_couplings": None}, labels=_labels
     ),
     "Memory": _entry(Memory, "depth classes"),
+    "Sampled": _entry(
+        Sampled,
+        "size graphs replicas progress",
+        _sampled,
+        key=lambda method: jax.random.key_data(method.key),
+        generator=lambda method: method._generator,
+    ),
+    "Correlation": _entry(Correlation, "value stderr"),
     "Status": _entry(Status, "code", _status, messages=lambda status: dict(status.outcomes)),
     "Evolution": _entry(
         Evolution, "magnetization site_magnetization exact", added=_none("stderr site_stderr")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsparse as js
-from jaxsparse.cli import boundary, main, output, reproduce, threshold
+from jaxsparse.cli import boundary, main, output, reproduce
 
 
 @pytest.fixture
@@ -48,10 +48,10 @@ def test_reproduce(run, tmp_path, monkeypatch):
 
 def test_the_boundary_sets_each_measurement_beside_its_own_theory(monkeypatch, tmp_path, capsys):
     def closed_form(key, model, size):
-        return threshold.Threshold(0.5 / np.tanh(model.beta / 3), 0.001)
+        return 0.5 / np.tanh(model.beta / 3), 0.001
 
     monkeypatch.setattr(boundary, "_MEASURED", {1: boundary._MEASURED[1]})
-    monkeypatch.setattr(threshold, "critical_eta", closed_form)
+    monkeypatch.setattr(boundary, "_measure", closed_form)
     model = js.Model(js.Regular(3), js.PlusMinus(0.4), beta=3.0)
     boundary.draw(jax.random.key(0), model, 100, tmp_path / "boundary.png")
     rows = re.findall(r"1\.00 +(\S+) +(\S+) +\2 +0.0010 +.0.0000", capsys.readouterr().out)
@@ -124,10 +124,10 @@ def test_the_verdict_can_fail(capsys):
     np.testing.assert_array_equal(z, [np.nan, np.inf])
 
 
-def test_simulation_alone_finds_the_exact_threshold(monkeypatch):
-    monkeypatch.setattr(threshold, "_STEPS", 200)  # Enough at epsilon = 0, which has no memory.
+def test_simulation_alone_finds_the_exact_threshold(capsys):
     model = js.Model(js.Regular(3), js.PlusMinus(1), beta=3.0)
-    found = threshold.critical_eta(jax.random.key(0), model, size=30_000)
-    assert found.stderr < 0.01
-    assert abs(found.value - 4 / (3 * (np.tanh(3) + np.tanh(1)))) < 3 * found.stderr
-    assert np.isnan(threshold.extrapolate(np.linspace(0, 1, 9), np.zeros(9)).value)
+    value, error = boundary._measure(jax.random.key(0), model, 10_000)
+    assert error < 0.01
+    assert abs(value - 4 / (3 * (np.tanh(3) + np.tanh(1)))) < 3 * error
+    assert np.isnan(boundary._measure(jax.random.key(0), model, 10)).all()
+    assert "too_small" in capsys.readouterr().out

@@ -4,6 +4,7 @@
 a class changes, change how it is built here, so that it equals what that file should load as.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -95,5 +96,7 @@ def examples():
             model.replace(rule=js.MajorityVote(0.1), bonds=js.Gaussian(1, 0.3, resolution=1)),
         ],
         "sensitivity": js.Sensitivity(ramp(3), ramp(3, start=0.01), False, "eta"),
+        "sampled": js.Sampled(jax.random.key(7), 50, 3, 64, progress=False),
+        "correlation": js.Correlation(ramp(2, 2), ramp(2, 2, start=0.01)),
         "plain": {2: ramp(2, 2), (1, "a"): [None, -np.inf, 0.1, "a/b", ()], "a/b": ramp(1)},
     }
