@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
@@ -46,13 +47,11 @@ def test_numpy_derives_the_same_keys_and_nodes_as_jax(size):
 
 @jax.jit
 def random_words(first_node, word, time):
-    """For many nodes: two planes, and the tails of two lanes."""
+    """Two planes for each of many nodes."""
     nodes = first_node + jnp.arange(2**14, dtype=jnp.uint32)
     seeds = noise.cell_seeds(KEY, nodes, jnp.full_like(nodes, word))
     first, second = noise.step_keys(KEY, time)
-    planes = [noise.mix(seeds, first[j], second[j]) for j in (0, 1)]
-    tails = [noise.mix(seeds, first[8] ^ np.uint32(1 << lane), second[8]) for lane in (30, 31)]
-    return jnp.stack(planes + tails, 1)
+    return jnp.stack([noise.mix(seeds, first[j], second[j]) for j in (0, 1)], 1)
 
 
 def assert_uncorrelated(words):
@@ -71,6 +70,18 @@ def test_two_cells_at_two_steps_make_no_pattern():
     """The smallest set of words in which every seed and every key is used twice."""
     corners = np.uint32([[0, 0, 0], [0, 0, 1], [2**14, 0, 0], [2**14, 0, 1]])
     assert_uncorrelated(np.bitwise_xor.reduce([random_words(*row) for row in corners]))
+
+
+def test_the_tails_of_any_two_lanes_are_unrelated():
+    """Every parity of the leading 12 bits of their difference, by a Walsh transform."""
+    count, lanes = 2**14, np.uint32(1) << np.arange(32, dtype=np.uint32)
+    seeds, keys = np.random.default_rng(0).integers(2**32, size=(2, 2, 1, count), dtype=np.uint32)
+    tails = np.asarray(jax.jit(noise._tail)(seeds, keys, lanes[:, None])) >> 20
+    pairs = zip(*np.triu_indices(32, 1), strict=True)
+    found = np.float32([np.bincount(tails[a] ^ tails[b], minlength=2**12) for a, b in pairs])
+    walsh = scipy.linalg.hadamard(64, np.float32)
+    z = (walsh @ found.reshape(-1, 64, 64) @ walsh).reshape(found.shape)[:, 1:] / np.sqrt(count)
+    assert abs(z).max() < 6 and abs(z.var() - 1) < 4 * np.sqrt(2 / z.size)
 
 
 @jax.jit

@@ -128,7 +128,9 @@ def mix(seeds: Sequence[Array], first_key: Array, second_key: Array) -> Array:
 
 def _tail(seeds: Sequence[Array], keys: Sequence[Array], lane: Array) -> Array:
     """The last 23 bits of u, at the top of a word, for the lane whose bit is set in `lane`."""
-    word = mix(seeds, lax.bitwise_xor(lane, keys[0]), keys[1])
+    # A de Bruijn sequence numbers the lanes: `mix` would not hide a difference in high bits alone.
+    number = lax.shift_right_logical(lax.mul(lane, np.uint32(0x077CB531)), np.uint32(27))
+    word = mix(seeds, lax.bitwise_xor(number, keys[0]), keys[1])
     return lax.bitwise_and(word, ONES << (PLANES + 1))
 
 
