@@ -10,6 +10,7 @@ NAMES = (
     "first_calls",
     "simulator",
     "exact",
+    "rules",
     "closure",
     "transitions",
     "cavity",
