@@ -42,8 +42,7 @@ def magnetization_map(m: Any, model: Model) -> Float[Array, "..."]:
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _magnetization_map(m: Array, model: Model, plan: Plan) -> Array:
-    F = build_F(model, plan)
-    values = jax.vmap(lambda x: F(x, model.theta))(m.ravel()).reshape(m.shape)
+    values = jax.vmap(build_F(model, plan))(m.ravel()).reshape(m.shape)
     valid = is_valid(model) & plans.resolved(model, plan) & checks.SIGNED_UNIT.contains(m)
     return checks.nan_unless(values, valid)
 

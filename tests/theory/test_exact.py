@@ -25,6 +25,7 @@ def magnetization(model, steps):
 
 
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-9), (False, 1e-4)])
+@pytest.mark.slow
 def test_reference_values(x64, tolerance):
     with jax.enable_x64(x64):
         for entry in REFERENCE["exact_magnetization"]:
@@ -62,6 +63,7 @@ def small_models(draw):
 
 @settings(max_examples=12)
 @given(model=small_models())
+@pytest.mark.slow
 def test_solvers_equal_the_papers_equations(model):
     probe = np.array([0.2, 0.0, -0.3, 0.1])
     law = js.path_distribution(model, 4, probe=probe)
@@ -90,6 +92,7 @@ def test_solvers_equal_the_papers_equations(model):
     ],
     ids=["roots of unity", "coded values", "quadrature"],
 )
+@pytest.mark.slow
 def test_every_basis_equals_the_papers_equations(degrees, bonds, beta, tolerance):
     model = MIXED.replace(degrees=degrees, bonds=bonds, beta=beta, theta=[0.25, 0.0, -0.1])
     P, Q = equations.path_laws(model, 3)
@@ -98,6 +101,7 @@ def test_every_basis_equals_the_papers_equations(degrees, bonds, beta, tolerance
     assert_allclose(magnetization(model, 3), P @ equations.all_paths(4), atol=tolerance, rtol=0)
 
 
+@pytest.mark.slow
 def test_two_discrete_values_equal_plus_minus():
     two = MIXED.replace(bonds=js.Discrete([1.2, -1.2], [0.8, 0.2]))
     for epsilon in (0, 0.7):
@@ -105,6 +109,7 @@ def test_two_discrete_values_equal_plus_minus():
         assert_allclose(found, expected, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_gaussian_quadrature_error():
     model = js.Model(js.Regular(3), js.Gaussian(0.8, 1.0), beta=3.0, epsilon=1, theta=0.1, m0=0.4)
     found = magnetization(model, 6)
@@ -114,6 +119,7 @@ def test_gaussian_quadrature_error():
     assert_allclose(general, magnetization(model.replace(epsilon=0), 4), atol=1e-7, rtol=0)
 
 
+@pytest.mark.slow
 def test_poisson_P_equals_Q():
     model = MIXED.replace(degrees=js.Poisson(3.0), theta=0.1)
     law = js.path_distribution(model, 3, probe=[0.3, -0.1, 0.2])
@@ -135,6 +141,7 @@ def test_tiny_path_probabilities_keep_their_digits():
         law.log_prob([1, 1])
 
 
+@pytest.mark.slow
 def test_closed_forms_equal_the_general_route():
     general = MIXED.replace(epsilon=np.array(0.0))
     closed = MIXED.replace(epsilon=0)
@@ -144,6 +151,7 @@ def test_closed_forms_equal_the_general_route():
         assert_allclose(*(js.correlation(m, steps) for m in models), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_long_correlation_settles_on_the_fixed_point_of_G():
     theta = np.append(np.sin(np.arange(100)), np.full(100, 0.2))
     model = MIXED.replace(epsilon=0, theta=theta)
@@ -162,6 +170,7 @@ def test_response_is_the_derivative_of_the_probed_equations():
     assert_allclose(js.response(MIXED, 4), np.transpose(expected), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_long_horizons_agree_with_short_ones():
     """Late steps are compiled one by one and batched; early ones share a padded loop."""
     model = js.Model(js.Regular(4), js.PlusMinus(0.5), beta=2.0, epsilon=0.6, theta=0.1, m0=0.3)
@@ -174,6 +183,7 @@ EDGES = MIXED.replace(probabilities=[0, 0.5, 0, 0.5], eta=-1.0, m0=1.0, epsilon=
 
 
 @pytest.mark.parametrize("model", [MIXED, EDGES, MIXED.replace(beta=0.0, eta=1.0, m0=-1.0)])
+@pytest.mark.slow
 def test_derivatives_of_evolve(model):
     check_derivatives(weighted_magnetization, model)
 
@@ -182,6 +192,7 @@ def weighted_magnetization(model):
     return magnetization(model, 4) @ jnp.arange(5.0)
 
 
+@pytest.mark.slow
 def test_derivatives_of_paths_and_closed_forms():
     def observables(model):
         law = js.path_distribution(model, 3)
@@ -191,11 +202,13 @@ def test_derivatives_of_paths_and_closed_forms():
     check_derivatives(observables, EDGES.replace(theta=[0.1, 0.0, -0.2]), forward=False)
 
 
+@pytest.mark.slow
 def test_derivatives_with_gaussian_bonds_and_poisson_degrees():
     model = MIXED.replace(degrees=js.Poisson(1.5), bonds=js.Gaussian(0.5, 0.6), theta=0.1, beta=1.0)
     check_derivatives(lambda m: magnetization(m, 2)[-1], model, forward=False)
 
 
+@pytest.mark.slow
 def test_batches_and_traced_values_outside_their_domain():
     found = jax.vmap(lambda b: magnetization(MIXED.replace(beta=b), 4))(
         jnp.array([1.7, -1, np.nan])
@@ -204,6 +217,7 @@ def test_batches_and_traced_values_outside_their_domain():
     assert np.isnan(found[1:]).all()
 
 
+@pytest.mark.slow
 def test_too_large_is_refused_with_the_horizon_that_fits():
     model = js.Model(js.Regular(3), js.PlusMinus(0.4), beta=3.0, epsilon=1)
     for steps in (40, 10**9):

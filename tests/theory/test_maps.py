@@ -16,7 +16,9 @@ THREE_VALUES = js.Discrete([-1.0, 0.5, 1.5], [0.2, 0.3, 0.5])
 FIVE_VALUES = js.Discrete([-1.3, -0.2, 0.5, 0.9, 2.1], [0.1, 0.1, 0.3, 0.3, 0.2])
 
 
-@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-9), (False, 1e-4)])
+@pytest.mark.parametrize(
+    ("x64", "tolerance"), [(True, 1e-9), pytest.param(False, 1e-4, marks=pytest.mark.slow)]
+)
 def test_reference_values(x64, tolerance):
     with jax.enable_x64(x64):
         for entry in REFERENCE["magnetization_map"]:
@@ -36,6 +38,7 @@ def test_reference_values(x64, tolerance):
     share=st.floats(0, 1),
     three_values=st.booleans(),
 )
+@pytest.mark.slow
 def test_maps_equal_the_sums(beta, eta, theta, m, share, three_values):
     bonds = THREE_VALUES if three_values else js.PlusMinus(eta)
     model = js.Model(MIXED, bonds, beta=beta, theta=theta)
@@ -45,6 +48,7 @@ def test_maps_equal_the_sums(beta, eta, theta, m, share, three_values):
 
 
 @pytest.mark.parametrize("beta", [0.0, 2.0, 60.0])
+@pytest.mark.slow
 def test_quadrature_equals_the_sums(beta):
     model = js.Model(MIXED, FIVE_VALUES, beta=beta, theta=0.2)
     found = js.magnetization_map(0.4, model), js.overlap_map(0.5, model, 0.4)
@@ -58,6 +62,7 @@ def binomial_map(k, x, beta, theta, c):
 
 
 @pytest.mark.parametrize("beta", [1.5, np.inf])
+@pytest.mark.slow
 def test_degree_ten_thousand(beta):
     model = js.Model(js.Regular(10_000), js.PlusMinus(1.0), beta=beta, theta=-0.2)
     expected = binomial_map(10_000, 0.21, beta, -0.2, 10_000)
@@ -66,6 +71,7 @@ def test_degree_ten_thousand(beta):
     assert_allclose(js.overlap_map(0.21**2, model, 0.21), expected**2, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_broad_law_with_hubs():
     degrees = js.PowerLaw(1.2, 1, 900)
     model = js.Model(degrees, js.PlusMinus(1.0), beta=2.0, theta=-0.3)
@@ -75,6 +81,7 @@ def test_broad_law_with_hubs():
     assert_allclose(js.overlap_map(0.36, model, 0.6), p @ means**2, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_large_degree_approaches_mean_field():
     for bonds in (js.PlusMinus(0.7), js.Gaussian(0.7, 1.0)):
         model = js.Model(js.Regular(10_000), bonds, beta=1.5, theta=0.1)
@@ -89,6 +96,7 @@ def test_gaussian_bonds_at_zero_temperature():
     assert_allclose(jax.jit(js.magnetization_map)(0.4, model), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_gaussian_overlap_equals_a_direct_integral():
     model = js.Model(js.Regular(2), js.Gaussian(0.6, 0.8), beta=1.5, theta=0.2)
     x, weights = np.polynomial.hermite_e.hermegauss(100)
@@ -97,6 +105,7 @@ def test_gaussian_overlap_equals_a_direct_integral():
     assert_allclose(js.overlap_map(0.5, model, 0.3), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_unresolved_quadrature_is_never_a_number():
     model = js.Model(MIXED, FIVE_VALUES, beta=60.0)
     assert np.isnan(jax.jit(js.overlap_map)(0.5, model))
@@ -106,6 +115,7 @@ def test_an_unresolved_quadrature_is_never_a_number():
         js.overlap_map(0.5, model.replace(bonds=js.Gaussian(1, 1), beta=np.inf))
 
 
+@pytest.mark.slow
 def test_symmetry_is_exact():
     model = js.Model(js.Poisson(3.0), js.PlusMinus(1.0), beta=5.0)
     assert not js.evolve(model, 500).magnetization.any()
@@ -122,6 +132,7 @@ def test_symmetry_is_exact():
     ],
     ids=["edges", "gaussian at beta 0", "discrete"],
 )
+@pytest.mark.slow
 def test_derivatives(model):
     def both(model):
         return js.magnetization_map(1.0, model) + js.overlap_map(0.4, model, -0.3)
@@ -129,6 +140,7 @@ def test_derivatives(model):
     check_derivatives(both, model, forward=False)
 
 
+@pytest.mark.slow
 def test_poisson_tail_is_kept_or_gives_nan():
     model = js.Model(js.Poisson(3.0), js.PlusMinus(0.8), beta=3.0)
     found = jax.vmap(lambda c: js.magnetization_map(0.4, model.replace(c=c)))(

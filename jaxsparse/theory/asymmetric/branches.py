@@ -67,8 +67,7 @@ def cubic_coefficient(model: Model) -> Float[Array, ""]:
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _cubic_coefficient(model: Model, plan: Plan) -> Array:
-    F = maps.build_F(model, plan)
-    third = _derivative(_derivative(_derivative(lambda m: F(m, model.theta))))
+    third = _derivative(_derivative(_derivative(maps.build_F(model, plan))))
     return checks.nan_unless(
         third(jnp.zeros(())) / 6, is_valid(model) & plans.resolved(model, plan)
     )
@@ -97,8 +96,8 @@ def _spinodal(model: Model, plan: Plan, max_steps: int) -> Spinodal:
     state = stationary.settle(fixed.replace(m0=jnp.where(undecided, 1, fixed.m0)), plan, max_steps)
 
     def residual(point: tuple[Array, Array], model: Model) -> tuple[Array, Array]:
-        (theta, m), F = point, maps.build_F(model.replace(theta=point[0]), plan)
-        image, slope = jax.jvp(lambda m: F(m, theta), (m,), (jnp.ones_like(m),))
+        m, F = point[1], maps.build_F(model.replace(theta=point[0]), plan)
+        image, slope = jax.jvp(F, (m,), (jnp.ones_like(m),))
         return image - m, slope - 1
 
     # The branch folds back as a function of the field, but the field is a function of m.

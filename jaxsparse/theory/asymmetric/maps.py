@@ -59,8 +59,8 @@ def checked_model(model: Any, caller: str, *, pairs: bool = False, lattice: bool
     return with_spare_degrees(model)
 
 
-def build_F(model: Model, plan: Plan) -> Callable[[Array, Array], Array]:
-    """F as a function of the scalars m and theta (section 4.2):
+def build_F(model: Model, plan: Plan) -> Callable[..., Array]:
+    """F as a function of the scalar m, and of a theta other than the model's (section 4.2):
 
         F(m) = sum_k p(k) < tanh(beta (theta + (1 / c) sum_{l <= k} J_l sigma_l)) >
 
@@ -72,19 +72,28 @@ def build_F(model: Model, plan: Plan) -> Callable[[Array, Array], Array]:
     bond = _bond_average(model, angles, jnp.zeros_like(angles[:, :1]))[:, 0]
     update = update_of(model.replace(rate=1))
 
-    def F(m: Array, theta: Array) -> Array:
-        z = jax.lax.complex(bond.real, m * bond.imag)
-        total = jnp.zeros(())
-        if model.degrees.k_min == 0:
-            total += pmf[0] * update.mean(0, theta, 0, lone_degree(model))
+    def tanh_coefficients(theta: Any) -> tuple[Array, list[Array]]:
+        """The mean of the next spin without inputs, and its expansion in each basis."""
+        expansions = []
         for inputs, basis in parts:
             means = basis.mean_spin(Node(update, theta, _degrees(model, plan, inputs)))
             means = bases.upper_half(means, doubled=True)
             # With up-down symmetry the real parts are rounding noise, which would break it.
             noise = jnp.where(update.favours_no_sign(theta), means.real, 0)
-            even = means.real - jax.lax.stop_gradient(noise)
+            expansions.append(means - jax.lax.stop_gradient(bases.as_complex(noise)))
+        isolated = model.degrees.k_min == 0
+        return update.mean(0, theta, 0, lone_degree(model)) if isolated else jnp.zeros(
+            ()
+        ), expansions
+
+    constant = None if model.theta.ndim else tanh_coefficients(model.theta)
+
+    def F(m: Array, theta: Array | None = None) -> Array:
+        lone, expansions = constant if constant and theta is None else tanh_coefficients(theta)
+        z, total = jax.lax.complex(bond.real, m * bond.imag), pmf[0] * lone
+        for (inputs, _), means in zip(parts, expansions, strict=True):
             summed = groups.terms(pmf, inputs, z, plan.by_degree)
-            total += jnp.sum(even * summed.real - means.imag * summed.imag)
+            total += jnp.sum(means.real * summed.real - means.imag * summed.imag)
         return within_unit(update_of(model).at_rate(total, m))
 
     return F
@@ -155,7 +164,7 @@ def slope_of_F(model: Model, plan: Plan) -> Array:
     zero = jnp.zeros(())
     if model.bonds._unit is None or plan.by_degree:
         F = build_F(model, plan)
-        return jax.jvp(lambda m: F(m, zero), (zero,), (zero + 1,))[1]
+        return jax.jvp(F, (zero,), (zero + 1,))[1]
 
     # F is linear in the rule, and sees m only through eta m. Transposing the transform onto the
     # law of the summed inputs frees it of beta and eta, so a whole batch of searches shares it.

@@ -33,11 +33,13 @@ def _series(model: Model, plan: Plan, steps: int, slopes: bool) -> Array:
     F = maps.build_F(model, plan)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(m: Array, theta: Array) -> tuple[Array, Array]:
-        following, slope = jax.jvp(functools.partial(F, m), (theta,), (jnp.ones(()),))
-        return following, slope if slopes else following
+    def step(m: Array, theta: Array | None) -> tuple[Array, Array]:
+        if slopes:
+            return jax.jvp(functools.partial(F, m), (theta,), (jnp.ones(()),))
+        return (F(m, theta),) * 2
 
-    _, series = jax.lax.scan(step, model.m0, field_schedule(model, steps))
+    schedule = field_schedule(model, steps) if slopes or model.theta.ndim else None
+    _, series = jax.lax.scan(step, model.m0, schedule, length=steps)
     return checks.nan_unless(series, is_valid(model) & resolved(model, plan))
 
 

@@ -19,7 +19,7 @@ from jaxsparse.theory.star.plan import Plan
 def two_steps(m: Array, model: Model, plan: Plan) -> Array:
     """F(F(m)), whose fixed points are the states of period 1 and 2."""
     F = maps.build_F(model, plan)
-    return jax.lax.fori_loop(0, 2, lambda _, m: F(m, model.theta), m)
+    return jax.lax.fori_loop(0, 2, lambda _, m: F(m), m)
 
 
 def settle(model: Model, plan: Plan, max_steps: ArrayLike) -> roots.Attractor:
@@ -43,7 +43,7 @@ def follow(m: Array, model: Model, plan: Plan) -> Array:
 
 def cycle_from(m: Array, model: Model, plan: Plan) -> Array:
     """m and F(m)."""
-    return jnp.stack([m, maps.build_F(model, plan)(m, model.theta)])
+    return jnp.stack([m, maps.build_F(model, plan)(m)])
 
 
 def solve(model: Model, max_steps: int) -> outcomes.Cycle:
