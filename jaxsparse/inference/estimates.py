@@ -83,7 +83,7 @@ class Fit(Record):
     @property
     def exact(self) -> bool:
         """False if the theory was approximated. A composite likelihood is of exact laws."""
-        return self.method is None
+        return self.method is None or self.method.exact
 
     def _table(self) -> list[tuple[str, ...]]:
         def flat(values: dict[str, Array], rows: int) -> np.ndarray:

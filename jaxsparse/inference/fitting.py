@@ -90,4 +90,8 @@ def fit(
             summary = uncertainty(optima, level)
         elif optima.follow_lowest():
             summary = uncertainty(optima, level)
-    return fit_of(optima, summary, data, method, level)
+    result = fit_of(optima, summary, data, method, level)
+    if not result.exact:
+        # The search's values were traced, so only now can the method warn of its accuracy.
+        objective.predictor(result.model)
+    return result

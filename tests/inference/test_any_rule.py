@@ -70,7 +70,7 @@ def test_the_two_rates_of_an_epidemic_from_one_step():
 def test_the_errors_of_an_epidemic_are_calibrated():
     truth, free = epidemic(), ("infection", "recovery")
     runs = js.simulate(
-        jax.random.key(0), truth, 4, size=200_000, graphs=40, replicas=1, record=2000
+        jax.random.key(0), truth, 4, size=100_000, graphs=40, replicas=1, record=2000
     )
     start = truth.replace(infection=0.8, recovery=0.7)
     fits = [js.fit(start, js.Trajectories(spins[0]), free=free) for spins in runs.spins]
@@ -88,7 +88,7 @@ def test_the_errors_of_an_epidemic_are_calibrated():
         ({"rule": js.Metropolis(), "epsilon": 0, "theta": 0.1}, {"beta": 0.1, "eta": 0}, "paths"),
         ({"rule": js.MajorityVote(0.15)}, {"noise": 0.45, "epsilon": 1}, "sublattices"),
         (
-            {"rule": Biased(eta=0.7, probabilities=0.9), "epsilon": 0, "m0": 0},
+            {"rule": Biased(eta=0.7, probabilities=0.9), "epsilon": 0, "theta": [-1, 0, 2]},
             {"rule_eta": -2.0, "probabilities": 0.3},
             "pairs",
         ),
@@ -121,7 +121,9 @@ SERIES = js.Magnetizations(noisy_runs(np.zeros(60), 3))
         (epidemic(), LONG, {"likelihood": "sublattices"}, "only whole paths"),
         (TRUTH.replace(epsilon=0, rate=0.5), LONG, {"likelihood": "pairs"}, "only whole paths"),
         (epidemic(epsilon=0), LONG, {}, r"steps=\d+. Keep only the first columns. To raise"),
-        (epidemic(), SERIES, {"method": js.Memory(2)}, "own spin"),
+        (epidemic(), SERIES, {"method": js.Memory(2)}, "own spin.*cannot use Sampled"),
+        (epidemic(), SERIES, {}, "largest that fits.*cannot use Sampled"),
+        (TRUTH, SERIES, {"method": js.Sampled(jax.random.key(0))}, "noise would pass for evidence"),
         (TRUTH.replace(rule=js.Metropolis(), bonds=js.Gaussian(0, 1)), LONG, {}, "no likelihood"),
     ],
 )

@@ -1,5 +1,7 @@
 """Errors and p-values over repeated data sets. Bounds are binomial, at about 1 in 1,000."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -94,6 +96,17 @@ def test_the_closure_is_declared():
     assert not found.exact and "bias is not in the error bars" in found.status
     with pytest.raises(js.TooLargeError, match="Memory"):
         quick_fit(TRUTH, data, "eta")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("beta", "start", "count"), [(6.0, 1.0, 1), (1.0, 6.0, 0)])
+def test_the_closure_warns_once_and_only_of_the_estimates(beta, start, count):
+    truth, method = TRUTH.replace(beta=beta, epsilon=0.9, eta=0.9), js.Memory(1)
+    with warnings.catch_warnings(action="ignore"):
+        data = js.Magnetizations(noisy_runs(js.evolve(truth, 40, method=method).magnetization, 8))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        js.fit(truth.replace(beta=start), data, free="beta", method=method)
+    assert [found.category for found in caught] == [js.AccuracyWarning] * count
 
 
 def foreign_paths(name):
