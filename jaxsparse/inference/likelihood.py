@@ -13,7 +13,7 @@ from jaxsparse.inference.data.patterns import Patterns
 from jaxsparse.inference.data.trajectories import Trajectories
 from jaxsparse.inference.objectives import path_laws
 from jaxsparse.inference.objectives.least_squares import Series
-from jaxsparse.methods import Memory, checked_method
+from jaxsparse.methods import Memory, Sampled, checked_method
 from jaxsparse.model import Model
 from jaxsparse.model.model import checked, field_schedule, is_valid
 
@@ -26,14 +26,13 @@ def checked_problem(model: Any, data: Any, method: Any, likelihood: Any) -> Mode
     wanted = "jaxsparse.Trajectories(spins) or jaxsparse.Magnetizations(runs)"
     checks.instance("data", data, Data, wanted)  # type: ignore[arg-type]
     field_schedule(model, data.steps)
-    if jax.tree.leaves(solver := checked_method(method)):
+    if isinstance(method, Sampled):
         raise ValueError(
-            f"a likelihood cannot use {type(method).__name__}, whose noise would pass for "
-            "evidence. Leave method out, and keep only as many columns as the exact solution "
-            "reaches; Magnetizations also take Memory(depth) if the update ignores the spin's own "
-            "value"
+            "a likelihood cannot use Sampled, whose noise would pass for evidence. Leave method "
+            "out, and keep only as many columns as the exact solution reaches. Magnetizations also "
+            "take Memory(depth), if the update ignores the spin's own value"
         )
-    if not solver.exact and isinstance(data, Trajectories):
+    if not checked_method(method).exact and isinstance(data, Trajectories):
         raise ValueError(
             f"method={method} applies only to Magnetizations. Trajectories use exact laws: of "
             "whole paths, or of sublattices or pairs of times for longer records"
