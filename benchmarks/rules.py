@@ -31,7 +31,8 @@ def theory():
 def sequential():
     """The stationary magnetization less Bethe's, which is its limit at a small rate."""
     model = js.Model(js.Regular(3), js.PlusMinus(1.0), beta=2.0, epsilon=1, m0=0.85)
-    bethe = float(js.stationary(model).magnetization)
+    t = np.tanh(2 / 3)
+    bethe = np.tanh(3 * np.arctanh(np.sqrt(2 * t - 1)))
     print(f"Bethe magnetization {bethe:.5f}")
     for rule in (js.Glauber(), js.Metropolis()):
         for rate in (0.2, 0.1, 0.05):

@@ -270,3 +270,16 @@ def test_what_does_not_hold_for_a_rule_is_refused():
             call()
     with pytest.raises(ValueError, match=r"d must be at most 1 - \|m\|"):
         js.damage_map(0.5, MIXED.replace(epsilon=0), m=0.8)
+
+
+@slow
+@pytest.mark.parametrize("rule", [js.Glauber(), js.Metropolis()])
+def test_a_small_rate_approaches_the_bethe_magnetization(rule):
+    model = js.Model(
+        js.Regular(3), js.PlusMinus(1.0), beta=2.0, epsilon=1, m0=0.8, rule=rule, rate=0.02
+    )
+    runs = js.simulate(jax.random.key(0), model, 5000, size=4000, progress=False)
+    means = np.asarray(runs.magnetization)[0, :, 2500:].mean(axis=-1)
+    bethe = np.tanh(3 * np.arctanh(np.sqrt(2 * np.tanh(2 / 3) - 1)))
+    # The bias, about 0.03 times the rate, is well below the noise here.
+    assert abs(means.mean() - bethe) < 4 * means.std(ddof=1) / np.sqrt(means.size) < 0.01
