@@ -42,9 +42,16 @@ class Record(eqx.Module):
         return {name: value for name, value in shown.items() if value is not None}
 
     def _shown(self) -> dict[str, str]:
-        # Without values nothing can be derived, so the plain fields stand in.
-        rows = self._rows() if has_values(self) or checks.is_traced(self) else Record._rows(self)
-        return {name: _show(value) for name, value in rows.items()}
+        shown: dict[str, str] = {}
+
+        def fill(record: Record) -> None:
+            shown.update((name, _show(value)) for name, value in record._rows().items())
+
+        if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(self)):
+            jax.eval_shape(fill, self)  # Derived rows can do without values only as tracers.
+        else:
+            fill(self)
+        return shown
 
     def __repr__(self) -> str:
         parts = [f"{name}={text}" for name, text in self._shown().items()]

@@ -29,3 +29,4 @@ def test_shapes_without_values_can_be_shown(name):
         for text in (str(record), repr(record), record._repr_html_()):
             assert type(record).__name__ in text
         assert "array of shape" in repr(record) or not jax.tree.leaves(record)
+        assert name != "static epsilon" or "epsilon=1" in repr(record)

@@ -107,6 +107,10 @@ def test_a_rate_at_its_edge_and_the_wrong_rule():
     found = js.fit(epidemic(), recorded(truth, 4, 2000), free=("infection", "recovery"))
     assert found.status == "boundary" and found.intervals["recovery"][0] == 0
     assert 0 < found.intervals["recovery"][1] < 0.002
+    # Here the rule takes 0 ** 0, of which JAX has no derivative.
+    rows = np.repeat([[-1, -1], [-1, 1], [1, -1], [1, 1]], [2000, 2000, 200, 800], axis=0)
+    found = js.fit(epidemic(), js.Trajectories(rows), free=("infection", "recovery"))
+    assert found.status == "boundary" and found.estimates["infection"] == 1
     glauber = js.fit(TRUTH, recorded(epidemic(), 3), free=("beta", "eta", "epsilon"))
     assert glauber.status == "poor_fit"
 

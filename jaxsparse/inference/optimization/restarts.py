@@ -46,18 +46,25 @@ class Optima:
         self._rng, self._tick = np.random.default_rng(0), tick
 
     def evaluate(self, x: np.ndarray) -> Point | None:
-        self.evaluations += 1
-        self._tick()
-        rounded = observations.on_device(x)
-        # NaN only marks a point to step back from, or a table that the search must enlarge.
-        with checks.fixed_sizes_accepted(), jax.debug_nans(False):
-            result = _linearized(self.model, rounded, self.objective.predictor, self.space.shapes)
-        result = jax.tree.map(lambda leaf: np.asarray(leaf, float), result)
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
+        """The cost and its expansion at `x`, or None where the theory has no answer."""
+        result, inside = self._predict(x), self.space.off_edges(x)
+        if result is None and (inside != x).any():
+            result = self._predict(inside)
+        if result is None:
             return None
         point = self.objective.expand(x, *result)
         self.visited.append(point._replace(prediction=None))
         return point
+
+    def _predict(self, x: np.ndarray) -> Any:
+        self.evaluations += 1
+        self._tick()
+        # NaN only marks a point to step back from, or a table that the search must enlarge.
+        with checks.fixed_sizes_accepted(), jax.debug_nans(False):
+            rounded = observations.on_device(x)
+            result = _linearized(self.model, rounded, self.objective.predictor, self.space.shapes)
+        result = jax.tree.map(lambda leaf: np.asarray(leaf, float), result)
+        return result if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)) else None
 
     @property
     def best(self) -> Descent:

@@ -106,6 +106,12 @@ class Space:
     def on_edge(self, x: np.ndarray) -> np.ndarray:
         return (x == self.low) | (x == self.high)
 
+    def off_edges(self, x: np.ndarray) -> np.ndarray:
+        """`x` with the rule's parameters just inside: at an edge, 0 ** 0 has no derivative."""
+        of_rule = np.concatenate([np.full(i.size, role == "rule") for role, i in self._indices()])
+        margin = of_rule * max(checks.rounding_unit(), 1e-12) * self.scale(x)
+        return np.clip(x, self.low + margin, self.high - margin)
+
     def scale(self, x: np.ndarray) -> np.ndarray:
         """What counts as a large move from `x`."""
         return np.maximum(abs(x), self.typical)
