@@ -12,6 +12,8 @@ NAMES = (
     "exact",
     "rules",
     "closure",
+    "sampled",
+    "sampled_coverage",
     "transitions",
     "cavity",
     "graphs",

@@ -19,7 +19,6 @@ from jaxsparse.methods.sampled.experiment import Experiment, Measured
 from jaxsparse.methods.sampled.statistics import beyond_noise, mean_and_error, module_for
 from jaxsparse.model import Model, Poisson
 from jaxsparse.model.model import coupling_scale, locate, parameter
-from jaxsparse.simulation.runs import is_transformed
 
 _NODES = (-2.0, -1.0, 1.0, 2.0)
 """Where the runs are, in steps from the middle of their window."""
@@ -46,8 +45,8 @@ def differentiable(
     traced = {name: x for name, x in model.parameters.items() if checks.is_traced(x)}
 
     def measure(values: dict[str, Any], graph: Graph | None) -> Any:
-        with Experiment(method, graph) as experiment:
-            changed = model.replace(**values)
+        changed = model.replace(**values)
+        with Experiment(method, changed, graph) as experiment:
             experiment.require(changed, steps, 1, "", **measured)
             return jax.device_put(experiment.measure([changed], steps, **measured)[0][:2])
 
@@ -55,17 +54,14 @@ def differentiable(
         values, graph = constant(primals, "Sampled has first derivatives only")
         changed = model.replace(**values)
         moving = {name: x for name, x in tangents[0].items() if not isinstance(x, SymbolicZero)}
-        with Experiment(method, graph) as experiment:
+        with Experiment(method, changed, graph) as experiment:
             _require_differentiable(experiment, changed, steps, list(moving), **measured)
-            means, errors = measure(values, graph)
-            changes = jax.tree.map(jnp.zeros_like, means)
-            for name, tangent in moving.items():
-                for key, slopes in _table(
-                    experiment, changed, steps, name, measured
-                ).values.items():
-                    changes[key] += jnp.tensordot(
-                        slopes, tangent, tangent.ndim, precision="highest"
-                    )
+            tables = {name: _table(experiment, changed, steps, name, measured) for name in moving}
+        means, errors = measure(values, graph)
+        changes = jax.tree.map(jnp.zeros_like, means)
+        for name, tangent in moving.items():
+            for key, slopes in tables[name].values.items():
+                changes[key] += jnp.tensordot(slopes, tangent, tangent.ndim, precision="highest")
         return (means, errors), (changes, jax.tree.map(jnp.zeros_like, errors))
 
     graph = constant(
@@ -86,7 +82,7 @@ def sensitivity(
     """dm(t) / d `name`, and its error."""
     model, graph = constant((model, graph), "Sampled has first derivatives only")
     require_used(model, graph, name)
-    with Experiment(method, graph) as experiment:
+    with Experiment(method, model, graph) as experiment:
         _require_differentiable(experiment, model, steps, [name])
         slope = _table(experiment, model, steps, name, {})
     return jax.device_put((slope.values["magnetization"], slope.error))
@@ -174,7 +170,7 @@ def _slope(
 ) -> Slope:
     """The slope in one number, at the longest step that bends little."""
     (value, domain), (owner, field) = parameter(model, name), _owner(model, name)
-    traced = is_transformed(model, experiment.graph)
+    traced = experiment.traced
     edits = experiment.graph is None and field != "J"
     edits &= owner in ("degrees", "bonds") or name == "epsilon"
     with jax.ensure_compile_time_eval():

@@ -1,5 +1,6 @@
 """The runs behind an answer: their graphs, their noise, and the devices that they use."""
 
+import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Sequence
@@ -45,7 +46,8 @@ class Experiment:
     The independent samples are the graphs of an ensemble, or the replicas on a given graph.
     """
 
-    def __init__(self, method: Any, graph: Graph | None) -> None:
+    def __init__(self, method: Any, model: Model, graph: Graph | None) -> None:
+        self.traced = checks.is_traced(model, graph)
         self.key, self.graph, self.replicas = method.key, graph, method.replicas
         self.size: int = method.size if graph is None else graph.size
         self.graphs: int = method.graphs if graph is None else 1
@@ -61,13 +63,15 @@ class Experiment:
         self._devices = jax.devices()[: self.graphs] if free else []
 
     def __enter__(self) -> Self:
-        hidden = not self._shows_progress or runs.is_transformed()
+        self._contexts, hidden = contextlib.ExitStack(), self.traced or not self._shows_progress
+        if not self.traced:  # Known values run at once, even while jax.grad traces their caller.
+            self._contexts.enter_context(jax.core.eval_context())
         options: Any = {"unit": "step", "delay": _QUIET_SECONDS, "leave": False, "disable": hidden}
-        self._bar = tqdm(desc="Sampled", total=0, **options)
+        self._bar = self._contexts.enter_context(tqdm(desc="Sampled", total=0, **options))
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._bar.close()
+        self._contexts.close()
 
     @property
     def spins(self) -> int:
@@ -78,9 +82,9 @@ class Experiment:
         """Add so many steps of single graphs to the length of the progress bar."""
         self._bar.total += steps
 
-    def setup(self, steps: int = _STAGE, *, traced: bool = False, **measured: bool) -> Setup:
+    def setup(self, steps: int = _STAGE, **measured: bool) -> Setup:
         """The shapes of a run of up to `steps` at once."""
-        alone = traced or len(self._devices) > 1
+        alone = self.traced or len(self._devices) > 1
         return runs.checked_setup(steps, self.replicas, 0, None, alone, **measured)
 
     def job(self, model: Model, setup: Setup, repeats: int = 1) -> Job:
@@ -158,9 +162,8 @@ class Experiment:
 
     def measure(self, models: Sequence[Model], steps: int, **measured: bool) -> list[Measured]:
         """Each model's m(t), and what else is named. It works under `jit` and `vmap`."""
-        traced = runs.is_transformed(models, self.graph)
-        setup = self.setup(steps, traced=traced, **measured)
-        if traced:
+        setup = self.setup(steps, **measured)
+        if self.traced:
             every = [run for i in range(self.graphs) for run in self.start(i, models, setup, steps)]
             flat = _map_alike(functools.partial(_traced_sample, steps=steps), every)
             return [self._pooled(flat[n :: len(models)]) for n in range(len(models))]

@@ -15,7 +15,6 @@ from jaxsparse.methods.results import Correlation, Evolution, Sensitivity, Stati
 from jaxsparse.methods.sampled import derivatives, states, transitions
 from jaxsparse.methods.sampled.experiment import Experiment
 from jaxsparse.model import Model
-from jaxsparse.simulation.runs import is_transformed
 
 
 class Sampled(Method):
@@ -112,18 +111,18 @@ class Sampled(Method):
     def stationary(self, model: Model, graph: Graph | None, settling: Settling) -> Stationary:
         settling.require_no_grid()
         _require_plain("a stationary state", "differentiate evolve at a late time", model, graph)
-        with Experiment(self, graph) as experiment:
+        with Experiment(self, model, graph) as experiment:
             return states.stationary(experiment, model, settling.max_steps)
 
     def critical_points(self, model: Model, graph: Graph | None, search: Search) -> Located:
         remedy = "take the slope of a phase_boundary"
         _require_plain("a transition", remedy, model, graph, search.bracket, search.axes)
-        with Experiment(self, graph) as experiment:
+        with Experiment(self, model, graph) as experiment:
             return transitions.critical_points(experiment, model, search)
 
 
 def _require_plain(task: str, remedy: str, *arguments: Any) -> None:
-    if is_transformed(*arguments):
+    if checks.is_traced(*arguments):
         raise TypeError(
             f"with Sampled, the search for {task} decides as it goes how long to run, so it works "
             f"under no jit, vmap or grad. Call it in a Python loop; for a derivative, {remedy}"

@@ -25,7 +25,7 @@ MESSAGES = {
         "on or near an unstable state, or the graph is small enough to switch; use another m0"
     ),
     "not_converged": (
-        "m(t) keeps oscillating with a period other than 1 or 2; follow it with evolve"
+        "the spins keep oscillating with a period other than 1 or 2; follow it with evolve"
     ),
 }
 
@@ -45,6 +45,7 @@ class Window(NamedTuple):
     first_to_last: np.ndarray  # C between the two ends.
     middle_to_last: np.ndarray
     sites: np.ndarray | None  # The mean of each node over even times.
+    unrest: np.ndarray  # How much the nodes' means change between looks; 1 from noise alone.
 
 
 def stationary(experiment: Experiment, model: Model, max_steps: int) -> Stationary:
@@ -84,7 +85,7 @@ def _watch(experiment: Experiment, run: Run, steps: int) -> tuple[Run, Window]:
     given, replicas = experiment.graph is not None, experiment.replicas
     count = max(1, min(steps // 2, _SNAPSHOTS_OF_SITES if given else _SNAPSHOTS))
     first = middle = spins = run.spins()
-    series, overlaps, ups = [], [], np.zeros((), np.uint8)
+    series, overlaps, ups, shares = [], [], np.zeros((), np.uint8), []
     for done in range(1, count + 1):
         run, part = experiment.advance(run, steps // count)
         series.append(part)
@@ -92,11 +93,17 @@ def _watch(experiment: Experiment, run: Run, steps: int) -> tuple[Run, Window]:
         middle = spins if 2 * done == count else middle
         overlaps.append(agreement(spins, spins >> 1)[:replicas:2].repeat(2))
         if given:
-            ups = ups + lane_bits(spins)[:, :replicas]
+            bits = lane_bits(spins)[:, :replicas]
+            ups = ups + bits
+            shares.append(bits.mean(axis=1, dtype=np.float32))
     whole, sites = np.concatenate(series, axis=1), (ups.T / count * 2 - 1) if given else None
     even = whole[:, 1::2].mean(axis=1) if sites is None else sites.mean(axis=1)
     memories = (agreement(earlier, spins)[:replicas] for earlier in (first, middle))
-    return run, Window(whole, even, np.mean(overlaps, axis=0), *memories, sites)  # type: ignore[call-arg]
+    unrest = 0.0
+    if len(shares) > 1:
+        noise = 2 * np.mean([x * (1 - x) for x in shares]) / (replicas - 1)
+        unrest = np.mean(np.diff(shares, axis=0) ** 2) / (noise + 1e-3 / replicas)
+    return run, Window(whole, even, np.mean(overlaps, axis=0), *memories, sites, unrest)  # type: ignore[call-arg]
 
 
 def _estimate(values: np.ndarray, *, paired: bool = False) -> tuple[Any, Any]:
@@ -113,7 +120,8 @@ def _drifts(earlier: np.ndarray, later: np.ndarray, least: float, paired: bool =
 
 def _outcome(earlier: Window, later: Window, size: int) -> str:
     change, noise = _estimate(later.series[..., 2:] - later.series[..., :-2])
-    if change.var() > 5 * np.mean(noise**2) + change.mean() ** 2 + 1e-12:
+    swings = change.var() > 5 * np.mean(noise**2) + change.mean() ** 2 + 1e-12
+    if swings or later.unrest.max() > 3:
         return "not_converged"
     # A slow mode can hide its drift in the noise, but then replicas wander apart along it.
     series = np.concatenate([earlier.series, later.series], axis=-1)
@@ -130,7 +138,7 @@ def _outcome(earlier: Window, later: Window, size: int) -> str:
         return "ageing"
     # Even at a critical point, m scatters only by about size^(-1/4).
     spread = np.sqrt(later.even.var(axis=1).mean())
-    return "unstable" if spread > min(2 * size**-0.25, 0.9) and size > 1 else "converged"
+    return "unstable" if spread > min(2 * size**-0.25, 0.9) else "converged"
 
 
 def _result(earlier: Window, later: Window, outcome: str, experiment: Experiment) -> Stationary:

@@ -55,7 +55,7 @@ _RUNGS = 4
 """The amplitudes at which replicas start."""
 _MULTIPLES = (0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 8, 32)
 """The values to scan in an unbounded range, in units of the parameter's scale."""
-_MOST_BISECTIONS, _MOST_MOVES = 16, 4
+_MOST_BISECTIONS, _MOST_MOVES = 16, 5
 _TOLERANCE = 0.003
 """The relative change of p_c with time, and the relative noise, that need no longer runs."""
 _MOST_MEMORY = 0.07
@@ -82,7 +82,8 @@ class Fit(NamedTuple):
 
     value: float
     noise: float
-    slope: float  # a, or zero if the noise hides it.
+    slope: float  # a
+    slope_noise: float
     shift: float  # From the estimate at half the time.
     shift_noise: float
     rounding: float  # The width in p over which the finite size rounds the transition.
@@ -147,7 +148,7 @@ class Finder:
         best = max(probes.values(), key=lambda probe: probe.kept)
         if best.kept < 0.7:
             return Outcome("no_transition")
-        return self._refine(best.value, 0.05 * self._magnitude(best.value), bracketed=False)
+        return self._refine(best.value, 0.05 * self._magnitude(best.value))
 
     def _at(self, value: float) -> Model:
         return self.model.replace(**{self.search.name: np.asarray(value)})
@@ -228,60 +229,53 @@ class Finder:
         for _ in range(_MOST_BISECTIONS):
             middle, width = (decays.value + grows.value) / 2, abs(decays.value - grows.value)
             if width < 0.1 * self._magnitude(middle) and grows.amplitude < 3 * decays.amplitude:
-                return self._refine(middle, width, bracketed=True)
+                return self._refine(middle, width)
             probe = self._probe(middle)
             decays, grows = (decays, probe) if probe.grows else (probe, grows)
         return Outcome("jump")
 
-    def _refine(self, centre: float, width: float, bracketed: bool) -> Outcome:
+    def _refine(self, centre: float, width: float) -> Outcome:
         """Move a pair of values onto the transition: on one graph first, and then on all."""
-        experiment, steps, graphs = self.experiment, self._first_steps(centre), 1
+        every, steps, graphs = self.experiment.graphs, self._first_steps(centre), 1
         moves, prolonged = 0, False
         while True:
             width = min(width, self.high - self.low)
-            left = np.clip(centre - width / 2, self.low, self.high - width)
-            pair = [float(left), float(min(left + width, self.high))]
+            left = float(np.clip(centre - width / 2, self.low, self.high - width))
+            pair, magnitude = [left, min(left + width, self.high)], self._magnitude(centre)
             z, memory = self._run_pair(pair, steps, graphs)
-            fit, remembers = self._fit(z, pair), memory > _MOST_MEMORY
-            status, magnitude = "ageing" if remembers else "unresolved", self._magnitude(centre)
-            stays = True
-            if z[..., -1].mean(axis=1).max() > _LARGEST_AMPLITUDE and moves < _MOST_MOVES:
-                self.top, stays = self.top / 2, False
-            if fit.slope:
-                target = float(np.clip(fit.value, self.low, self.high))
-                slack = width / 4 + 2 * fit.noise
-                stays &= pair[0] - slack <= target <= pair[1] + slack
-                allowed = max(_TOLERANCE * magnitude, fit.rounding, abs(fit.value - target) / 4)
-                steady = abs(fit.shift) < allowed + 1.5 * fit.shift_noise
-                # Past this time the finite size has undone the amplitudes, and more adds nothing.
-                is_last = steps == self.longest or steps * fit.rounding * abs(fit.slope) > 0.25
-                reach = max(2 * width, 0.1 * magnitude)
-                centre = np.clip(target, pair[0] - reach, pair[1] + reach)
-                # Wide enough to show the slope, and narrow enough for the growth to be linear.
-                unit = 1 / abs(fit.slope * steps)
-                width = max(np.clip(0.03 * magnitude, 0.15 * unit, 0.5 * unit), 3 * fit.noise)
-                width = min(width, 2 * (pair[1] - pair[0]))
-                if stays and steady and not remembers:
-                    if graphs < experiment.graphs:
-                        graphs, moves = experiment.graphs, 0
-                        continue
-                    if fit.noise < _TOLERANCE * magnitude or prolonged or is_last:
-                        return self._verdict(fit, pair)
-                    prolonged = True
-                status = status if steady else "ageing"
-            elif stays and not remembers and graphs < experiment.graphs:
-                graphs = experiment.graphs
-                continue
-            elif stays:
-                if not (bracketed or remembers):
-                    return Outcome("unresolved")
-                width = min(2 * width, max(width, magnitude / 2))
-            if not stays and moves < _MOST_MOVES:
-                moves += 1
-            elif steps < self.longest:
-                steps, moves = 2 * steps, _MOST_MOVES // 2
+            fit, settled = self._fit(z, pair), memory < _MOST_MEMORY
+            saturates = z[..., -1].mean(axis=(0, 1)).max() > _LARGEST_AMPLITUDE
+            if fit is None:
+                widest = min(self.high - self.low, max(magnitude, self.scale / 2))
+                in_place, width = width >= widest, min(3 * width, max(width, widest))
             else:
-                return Outcome(status)
+                target = float(np.clip(fit.value, self.low, self.high))
+                slack, reach = width / 4 + 2 * fit.noise, max(2 * width, 0.1 * magnitude)
+                in_place = pair[0] - slack <= target <= pair[1] + slack
+                allowed = max(_TOLERANCE * magnitude, fit.rounding, abs(fit.value - target) / 4)
+                # By then the finite size has undone the amplitudes, and more time adds nothing.
+                spent = steps * fit.rounding * abs(fit.slope) > 0.25
+                settled &= spent or abs(fit.shift) < allowed + 1.5 * fit.shift_noise
+                centre = float(np.clip(target, pair[0] - reach, pair[1] + reach))
+                # Narrow enough for the growth to be linear, and wide enough to show its slope.
+                unit = 1 / abs(fit.slope * steps)
+                visible = width * 4 * fit.slope_noise / abs(fit.slope) * math.sqrt(graphs / every)
+                width = min(2 * width, max(min(0.03 * magnitude, 0.5 * unit), visible))
+
+            if (saturates or not in_place) and moves < _MOST_MOVES:
+                moves, self.top = moves + 1, self.top / (1 + saturates)
+            elif not settled:
+                if steps == self.longest:
+                    return Outcome("ageing")
+                steps, moves = 2 * steps, min(moves, _MOST_MOVES - 2)
+            elif graphs < every:
+                graphs, moves = every, 0
+            elif fit is None or not in_place:
+                return Outcome("unresolved")
+            elif fit.noise < _TOLERANCE * magnitude or prolonged or spent or steps == self.longest:
+                return self._verdict(fit, pair)
+            else:
+                steps, prolonged = 2 * steps, True
 
     def _run_pair(self, pair: list[float], steps: int, graphs: int) -> tuple[np.ndarray, float]:
         """z by independent sample, replica, value, rung and time, and the spins' memory."""
@@ -293,7 +287,8 @@ class Finder:
             z = z.reshape(LANES // _RUNGS, -1, *z.shape[2:])
         return z, float(np.mean([memory for _, memory in found]))
 
-    def _fit(self, z: np.ndarray, pair: list[float]) -> Fit:
+    def _fit(self, z: np.ndarray, pair: list[float]) -> Fit | None:
+        """The estimate, or None if the noise hides the slope."""
         count, steps, power = len(z), z.shape[-1] + 1, 2 if self.absorbing else 3
         sides = np.array([-1.0, 1.0])[:, None]
 
@@ -316,7 +311,7 @@ class Finder:
         late, early = solve(last), solve(terms(z[..., steps // 4 - 1 : steps // 2]))
         tilt, tilt_noise = jackknife(late[:, 1])
         if not (abs(tilt) > 2 * tilt_noise and np.all(early[:, 1]) and np.all(late[:, 1])):
-            return Fit(math.nan, math.nan, 0.0, math.nan, math.nan, math.nan)
+            return None
         half = (pair[1] - pair[0]) / 2
         now, before = (pair[0] + half * (1 - x[:, 0] / x[:, 1]) for x in (late, early))
         # z diffuses by D per step (D z above an absorbing state), which blurs its growth by
@@ -324,7 +319,9 @@ class Finder:
         kicks = np.mean((last[..., 3] - last[..., :3] @ late[0]) ** 2)
         diffusion = kicks / (last[..., 0].mean() if self.absorbing else steps / 2)
         rounding = math.sqrt(abs(late[0, 2]) * diffusion) * half / abs(tilt)
-        return Fit(*jackknife(now), tilt / half, *jackknife(now - before), rounding)
+        return Fit(
+            *jackknife(now), *jackknife(late[:, 1] / half), *jackknife(now - before), rounding
+        )
 
     def _verdict(self, fit: Fit, pair: list[float]) -> Outcome:
         curving = (fit.value - pair[0]) * (fit.value - pair[1])
