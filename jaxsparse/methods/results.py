@@ -126,7 +126,7 @@ def stationary_of(state: Cycle, parameters: Any, exact: bool) -> Stationary:
     """The result of a solver, with NaN for a failure and its derivatives in `parameters`."""
     values = state.magnetization, state.overlap, state.sites
     cycle, overlap, sites = roots.nan_unless_found(values, state.found, parameters)
-    stable = state.status == "converged"
+    stable = state.status == "converged" if state.stable is None else state.stable
     return Stationary(cycle[0], overlap, cycle, state.period, stable, state.status, exact, sites)
 
 

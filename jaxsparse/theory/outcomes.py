@@ -33,6 +33,15 @@ MESSAGES = {
         "the state depends on the whole history; follow it with evolve, or lower beta"
     ),
     "invalid": "a traced parameter is outside its domain, or a traced Poisson c outran its k_max",
+    "several_states": (
+        "there are several stable states and the choice is open: this is one of them, but the "
+        "dynamics from this m0 may reach another; m0=1 and m0=-1 give the extreme ones, and "
+        "simulate shows which is reached"
+    ),
+    "low_temperature": (
+        "this is the low-temperature equilibrium; the dynamics freezes at this beta, in a state "
+        "that depends on m0, and need not reach it; follow the dynamics with simulate"
+    ),
 }
 
 
@@ -45,6 +54,8 @@ class Cycle(NamedTuple):
     found: Bool[Array, ""]
     status: Status
     sites: Float[Array, " size"] | None = None
+    stable: Bool[Array, ""] | None = None
+    """None if only the status "converged" is stable."""
 
 
 def checked_steps(max_steps: Any) -> int:

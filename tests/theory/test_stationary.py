@@ -49,6 +49,7 @@ def test_an_unstable_start_and_too_few_steps():
     assert short.status == "not_converged" and np.isnan(short.magnetization) and short.period == 0
 
 
+@pytest.mark.slow
 def test_implicit_derivatives():
     def observe(x):
         state = js.stationary(REGULAR.replace(eta=x[0], theta=x[1], beta=x[2]))
@@ -64,6 +65,7 @@ def test_implicit_derivatives():
     )
 
 
+@pytest.mark.slow
 def test_gaussian_bonds_and_the_overlap_as_a_limit_of_the_correlation():
     model = js.Model(js.Regular(3), js.Gaussian(1.0, 0.5), beta=2.0, theta=0.2, m0=0.4)
     state = js.stationary(model)
@@ -73,12 +75,14 @@ def test_gaussian_bonds_and_the_overlap_as_a_limit_of_the_correlation():
     np.testing.assert_allclose(js.correlation(model, 60)[60, 30], q, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_float32(float32):
     state = js.stationary(REGULAR)
     assert state.magnetization.dtype == np.float32 and state.period == 1
     np.testing.assert_allclose(state.magnetization, closed_form(0.8), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_closure_reaches_the_published_equilibrium():
     entry = REFERENCE["published"][0]
     state = js.stationary(reference_model(entry), method=js.Memory(2))
@@ -86,6 +90,7 @@ def test_the_closure_reaches_the_published_equilibrium():
     assert state.stable and not state.exact and np.isnan(state.overlap)
 
 
+@pytest.mark.slow
 def test_the_closure_and_its_derivatives():
     method, model = js.Memory(1), REGULAR.replace(epsilon=0.5)
 

@@ -42,6 +42,7 @@ def two_point_beta(low, high, epsilon):
     return scipy.optimize.brentq(excess, 0, 50) if excess(50) > 0 else np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0, 1])
 def test_gradient_descent_finds_the_best_two_point_law(epsilon):
     def beta_c(logits):

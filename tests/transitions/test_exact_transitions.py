@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.integrate
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxsparse as js
 from tests.support import REFERENCE, finite_difference, reference_model
+from tests.theory.population import population_dynamics
 
 REGULAR = js.Model(js.Regular(3), js.PlusMinus(0.9), beta=3.0)
 SYMMETRIC = REGULAR.replace(epsilon=1)
@@ -19,6 +21,7 @@ def eta_c(beta):
     return 4 / (3 * (jnp.tanh(beta) + jnp.tanh(beta / 3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "entry"),
     [(name, entry) for name in ("eta", "beta") for entry in REFERENCE[f"critical_{name}"]],
@@ -28,6 +31,7 @@ def test_reference_values(name, entry):
     assert point.found and point.exact and abs(point.value - entry["value"]) < 1e-9
 
 
+@pytest.mark.slow
 def test_float32(float32):
     for name in ("eta", "beta"):
         entry = REFERENCE[f"critical_{name}"][0]
@@ -42,6 +46,7 @@ def test_the_two_searches_invert_each_other(beta):
     np.testing.assert_allclose(js.critical_point(REGULAR.replace(eta=eta), "beta").value, beta)
 
 
+@pytest.mark.slow
 def test_no_transition_is_a_status():
     for changes, name, options, status in [
         ({"eta": 0.6}, "beta", {}, "no_transition"),
@@ -57,6 +62,7 @@ def test_no_transition_is_a_status():
         assert point.status == status and not point.found and np.isnan(point.value)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_batch_with_failures():
     def line(betas, J):
         return js.phase_boundary(REGULAR.replace(J=J), "eta", along={"beta": betas}).value
@@ -89,6 +95,7 @@ def test_a_grid_has_one_axis_per_entry_in_order():
     assert grid.status.name[:, 1, 0].tolist() == ["preempted", "found"]
 
 
+@pytest.mark.slow
 def test_the_three_transitions_at_full_symmetry():
     for eta in (0.6, 0.9):
         magnetic, glass = 3 * np.arctanh(1 / (2 * eta)), 3 * np.arctanh(0.5**0.5)
@@ -103,6 +110,7 @@ def test_the_three_transitions_at_full_symmetry():
             assert ("pre-empted" in point.status) == (beta > min(magnetic, glass))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("std", [0.0, 0.3, 2.0, 50.0])
 def test_gaussian_bonds_at_full_symmetry(std):
     model = js.Model(js.Regular(4), js.Gaussian(1.0, std), beta=2.0, epsilon=1)
@@ -118,6 +126,7 @@ def test_gaussian_bonds_at_full_symmetry(std):
         np.testing.assert_allclose(cold, std * scipy.stats.norm.ppf(2 / 3), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_roots_in_a_poisson_mean_past_its_first_table():
     model = js.Model(js.Poisson(3.0), js.PlusMinus(0.0), beta=6.0, epsilon=1)
     roots = [
@@ -130,6 +139,7 @@ def test_two_roots_in_a_poisson_mean_past_its_first_table():
     np.testing.assert_allclose([first.value, second.value], roots, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bonds", [js.Gaussian(1.0, 0.5), js.Discrete([-1, 0.5, 2], [0.1, 0.5, 0.4])]
 )
@@ -142,7 +152,7 @@ def test_other_bonds_without_symmetry(bonds):
 
 def test_the_multicritical_point_lies_on_the_nishimori_line():
     def point(c):
-        found = js.multicritical_point(SYMMETRIC.replace(degrees=js.Poisson(c)))
+        found = js.multicritical_point(SYMMETRIC.replace(degrees=js.Poisson(c, k_max=24)))
         return jnp.stack([found.value, found.beta])
 
     def expected(c):
@@ -151,6 +161,77 @@ def test_the_multicritical_point_lies_on_the_nishimori_line():
     both = jax.jit(lambda c: jax.jvp(point, (c,), (1.0,)))
     np.testing.assert_allclose(both(3.0), jax.jvp(expected, (3.0,), (1.0,)), atol=1e-9)
     assert np.isnan(both(0.8)).all()
+
+
+IN_FIELD = js.Model(js.Regular(4), js.PlusMinus(0.0), beta=1.0, epsilon=1, normalize=False)
+
+
+def replica_point(name, **changes):
+    return js.critical_point(IN_FIELD.replace(**changes), name, transition="replica_symmetry")
+
+
+def test_replica_symmetry_breaks_in_a_field():
+    for theta, temperature in [(0.1, 1.3056), (0.2, 1.1805), (0.3, 1.0769)]:
+        point = replica_point("beta", theta=theta)
+        assert point.status == "found" and abs(1 / point.value - temperature) < 1e-4
+    assert replica_point("beta", theta=6.0).status == "no_transition"
+
+
+@pytest.mark.slow
+def test_the_line_of_replica_symmetry_in_other_directions():
+    np.testing.assert_allclose(replica_point("beta").value, np.arctanh(3**-0.5), rtol=1e-9)
+    assert replica_point("beta", eta=0.9).status == "no_transition"
+    assert abs(replica_point("theta", beta=1 / 1.1805).value - 0.2) < 1e-4
+    # Inside the ferromagnet, against population dynamics.
+    beta, rng = float(replica_point("beta", eta=0.65).value), np.random.default_rng(0)
+
+    def couplings(count):
+        return np.where(rng.random(count) < 0.825, 1.0, -1.0)
+
+    rows = population_dynamics(rng, np.eye(5)[4], couplings, beta, 0.0, 20_000, 50, 100)
+    assert rows[:, 0].mean() > 0.3 and abs(np.log(rows[:, 2]).mean()) < 0.01
+
+
+@pytest.mark.slow
+def test_derivatives_of_the_line_of_replica_symmetry():
+    def beta(x):
+        return replica_point("beta", theta=x[0], eta=x[1], m0=1.0).value
+
+    with jax.numpy_dtype_promotion("strict"):
+        gradient = jax.jit(jax.grad(beta))
+        found = [gradient(np.array(x)) for x in ([0.2, 0], [0, 0.65], [0, 0.3], [0, 1.0])]
+    for x, slopes in zip(np.array([[0.2, 0], [0, 0.65]]), found, strict=False):
+        expected = [finite_difference(lambda t, x=x, e=e: beta(x + t * e), 0) for e in np.eye(2)]
+        np.testing.assert_allclose(slopes, expected, rtol=1e-4)
+    np.testing.assert_allclose(found[2], [np.nan, 0], atol=1e-12, err_msg="a cusp at theta = 0")
+    assert np.isnan(found[3]).all()
+
+
+@pytest.mark.slow
+def test_the_phase_diagram_draws_the_lines_that_there_are():
+    eta = np.array([0.0, 0.3, 0.65, 0.7, 0.9])
+    ax = js.plot.phase_diagram(IN_FIELD, "eta", eta)
+    drawn = [line.get_ydata() for line in ax.lines if line.get_linestyle() == "-"][-1]
+    inside = [1 / replica_point("beta", eta=x).value for x in eta[2:4]]
+    np.testing.assert_allclose(drawn, [*[1 / np.arctanh(3**-0.5)] * 2, *inside, 0])
+
+    voters = js.Model(js.Regular(3), js.PlusMinus(1.0), rule=js.MajorityVote(0.1))
+    ax = js.plot.phase_diagram(voters, "eta", [0.8, 1.0])
+    # F'(0) = (3 / 2) eta (1 - 2 noise).
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [1 / 12, 1 / 6])
+    with pytest.raises(ValueError, match="Memory"):
+        js.plot.phase_diagram(REGULAR.replace(epsilon=0.5))
+    plt.close("all")
+
+
+def test_a_boundary_shows_its_errors():
+    status, axis = js.critical_point(REGULAR, "eta").status, jnp.array([0.8, 0.9])
+    status = type(status)(jnp.zeros(2, int), status.outcomes)
+    fields = jnp.array([2.0, 4.0]), axis > 0, status, False, "beta", "ferromagnetic"
+    line = js.PhaseBoundary(*fields, stderr=jnp.array([0.5, 1.0]), _names=("eta",), _axes=(axis,))
+    bars = js.plot.phase_boundary(line).collections[0].get_segments()
+    np.testing.assert_allclose(np.array(bars)[..., 1], [[1 / 2.5, 1 / 1.5], [1 / 5, 1 / 3]])
+    plt.close("all")
 
 
 def test_the_cubic_coefficient():
@@ -171,6 +252,9 @@ def test_a_branch_ends_at_its_spinodal():
     assert js.spinodal(REGULAR.replace(eta=0.5)).status == "no_transition"
     assert js.spinodal(REGULAR.replace(beta=np.inf)).status == "unresolved"
 
+
+@pytest.mark.slow
+def test_the_derivative_of_a_spinodal():
     def field(eta):
         return js.spinodal(REGULAR.replace(eta=eta)).value
 

@@ -1,1 +1,1 @@
-"""The replica-symmetric equilibrium of fully symmetric graphs, by the cavity method."""
+"""Equilibrium at epsilon = 1: the replica-symmetric cavity equations (section 5.2)."""

@@ -1,6 +1,5 @@
 """The densities of the local and cavity fields."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,11 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsparse._base import roots
 from jaxsparse._base.records import Record, Status
 from jaxsparse.model import Model
-from jaxsparse.model.model import stays_unmagnetized
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.equilibrium import solver
 from jaxsparse.theory.equilibrium.grid import CavityMap
-from jaxsparse.theory.equilibrium.stationary import checked_model, status_of
+from jaxsparse.theory.equilibrium.stationary import checked_model, cycle_of
 
 
 class CavityFields(Record):
@@ -50,19 +48,23 @@ def cavity_fields(
     tolerance: Any = solver.TOLERANCE,
     max_steps: int = outcomes.MAX_STEPS,
 ) -> CavityFields:
-    """The field densities in equilibrium, for epsilon = 1 and a constant theta.
+    """The field densities in equilibrium, for epsilon = 1 and a constant theta (section 5.2).
 
         h = theta + sum_{l <= k} atanh(tanh(beta J_l / c) tanh(beta h_l)) / beta
 
     where the h_l are cavity fields. For a local field k has the law p(k), and for a cavity field
-    the law (k + 1) p(k + 1) / c. Where there are several solutions `m0` chooses one; with m0 = 0
-    and no field, an ordered state is the one of positive magnetization.
+    the law (k + 1) p(k + 1) / c. Where there are several solutions `m0` chooses one, and the status
+    says if the dynamics might choose another. With m0 = 0 and no field, an ordered state is the one
+    of positive magnetization.
 
     Args:
         model: with the plain number 1 for epsilon.
         resolution: grid cells per largest coupling; by default 64, and fewer for large degrees.
         tolerance: the largest estimated error to accept in the magnetization and the overlap.
         max_steps: the most iterations of the equation.
+
+    Returns:
+        A `CavityFields`. Check its `.status`.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.95), beta=2.0, epsilon=1)
     >>> fields = js.cavity_fields(model)
@@ -78,33 +80,30 @@ def cavity_fields(
     )
 
 
-@functools.partial(jax.jit, static_argnames="resolution")
+@jax.jit(static_argnames="resolution")
 def _cavity_fields(model: Model, resolution: int, tolerance: Array, max_steps: int) -> CavityFields:
-    undecided = stays_unmagnetized(model)
-    started = model.replace(m0=jnp.where(undecided, 1, model.m0))
-    state = solver.solve(started, resolution, tolerance, max_steps)
+    state = solver.solve(solver.with_sign_chosen(model), resolution, tolerance, max_steps)
+    cycle = cycle_of(model, state, resolution, tolerance)
+    moving = roots.detach_unless(model, state.found)
+
+    def residual(odd: Array, model: Model) -> Array:
+        return CavityMap(model, resolution).steps(odd, 2)[-1] - odd
 
     # The solver's masses can be negative. A few steps with linear shares give true densities.
-    smooth = CavityMap(roots.detach_unless(model, state.found), resolution, cubic=False)
-    biases = smooth.steps(state.biases[0], 4)
+    smooth = CavityMap(moving, resolution, cubic=False)
+    even = smooth.steps(roots.implicit(residual, state.biases[0], moving), 5)[-1]
+    reach = max(model.degrees.k_max, 1) * resolution
+    fields, (cavity, _, local) = (
+        jnp.concatenate([x[..., -reach:], x[..., : reach + 1]], axis=-1)
+        for x in (smooth.fields, smooth.sums(even))
+    )
+    # Exactly 1, but it hands on a NaN derivative of the moments.
+    doubt = 1 + 1e-20 * (cycle.magnetization[0] + cycle.overlap)
 
     def density(masses: Array) -> Array:
         masses = jnp.maximum(masses, 0)
-        return masses / masses.sum() * (masses.size - 1) / (smooth.fields[-1] - smooth.fields[0])
+        return masses / masses.sum() * 2 * reach / (fields[-1] - fields[0]) * doubt
 
-    local, cavity, magnetization, overlap = roots.nan_unless_found(
-        (
-            density(smooth.local(biases)),
-            density(smooth.cavity(biases)),
-            state.magnetization[0],
-            state.overlap[0],
-        ),
-        state.found,
-        model,
-    )
-    status = status_of(model, state)
-    period = outcomes.period(state.magnetization, state.found)
-    stable = status == "converged"
-    return CavityFields(
-        smooth.fields, local, cavity, magnetization, overlap, stable, period, state.error, status
-    )
+    values = density(local), density(cavity), cycle.magnetization[0], cycle.overlap
+    values = roots.nan_unless_found(values, state.found, model)
+    return CavityFields(fields, *values, cycle.stable, cycle.period, state.error, cycle.status)

@@ -1,8 +1,12 @@
-"""The cavity map on a grid.
+"""The cavity equations on a grid (section 5.2).
 
-The state is the law of the bias u that a link passes on, as masses on 2 n + 1 nodes that span the
-largest coupling. A field is theta plus a sum of biases, so the grid of fields is the same grid
-continued for k_max inputs, and no field can fall off it.
+    u = atanh(tanh(beta J / c) tanh(beta h)) / beta,    h = theta + u_1 + ... + u_k
+
+A link passes on the bias u, given the cavity field h at its other end. The paper's Q(h) is the law
+of h when k has the law (k + 1) p(k + 1) / c, and its P(h), of the local field, that for p(k).
+
+The state is the law of u, as masses on nodes that span the largest coupling. The grid of fields is
+the same grid continued for k_max inputs, so that no field can fall off it.
 """
 
 from typing import NamedTuple
@@ -17,12 +21,19 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxsparse._base import checks
 from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.rules import reduced_field
 from jaxsparse.theory.equilibrium import links
+from jaxsparse.theory.equilibrium.links import Tanh
 from jaxsparse.theory.star.groups import generating
 
+SPARE_NODES = 2
+"""Nodes beyond each end, since a lopsided stencil at the end would amplify ripples."""
 _GAUSSIAN_SPAN = 6.0
 """Standard deviations within the grid. Couplings beyond them, 2e-9 of all, count as at its edge."""
-_SATURATION = 20.0
+
+# Lagrange's shares for the nodes around a point, as polynomials in its offset from the one below.
+_LINEAR = np.array([[-1, 1], [1, 0]])
+_CUBIC = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-2, -3, 6, -1], [0, 6, 0, 0]]) / 6
 
 
 class _Stencil(NamedTuple):
@@ -32,27 +43,47 @@ class _Stencil(NamedTuple):
     shares: Float[Array, "... point"]
 
 
-def _stencil(x: Array, cells: Array, centre: int, cubic: bool) -> _Stencil:
-    """For positions x in [-1, 1], on a grid with `cells` cells on each side of node `centre`.
+def _stencil(x: Array, resolution: int, stride: Array, cubic: bool) -> _Stencil:
+    """For positions x in [-1, 1], on every `stride`-th node.
 
     Cubic shares keep three moments, and so second derivatives too, but some are negative.
     """
-    points = 4 if cubic else 2
-    x = x * cells
-    first = jnp.clip(jnp.floor(x).astype(int) - (points // 2 - 1), -cells, cells - points + 1)
-    t = x - first
-    shares = [1 - t, t]
-    if cubic:
-        a, b, c = t - 1, t - 2, t - 3
-        shares = [-a * b * c / 6, t * b * c / 2, -t * a * c / 2, t * a * b / 6]
-    nodes = [first + centre + point for point in range(points)]
-    return _Stencil(jnp.stack(nodes, axis=-1), jnp.stack(shares, axis=-1))
+    table = jnp.expand_dims(jnp.asarray(_CUBIC if cubic else _LINEAR, float), range(1, x.ndim + 1))
+    cells = resolution / stride
+    below = jnp.clip(jnp.floor(x * cells), -cells, cells - 1)[..., None]
+    offset, shares = (x * cells)[..., None] - below, table[0]
+    for coefficients in table[1:]:
+        shares = shares * offset + coefficients
+    around = jnp.expand_dims(jnp.arange(len(table), dtype=float) - int(cubic), range(x.ndim))
+    nodes = (below + around) * stride + resolution + SPARE_NODES
+    return _Stencil(nodes.astype(jnp.int32), shares)
+
+
+def _collect(size: int, places: Array, masses: Array) -> Array:
+    """The sum of the masses at each place."""
+    total = jnp.zeros(size).at[places.ravel()]
+    return total.add(masses.ravel(), mode="drop", wrap_negative_indices=False)
 
 
 def largest_coupling(model: Model) -> Float[Array, ""]:
     """The bound on a bias, or 1 if all couplings vanish."""
     largest = model.bonds._largest(widths=_GAUSSIAN_SPAN)
     return jnp.where(largest > 0, largest, 1) * coupling_scale(model)
+
+
+def largest_beta(model: Model, resolution: int) -> Float[Array, ""]:
+    """Past this, tanh(beta h) is too steep for the grid, or its tails for the float."""
+    return min(resolution / 4, np.finfo(checks.working_float()).maxexp / 4) / largest_coupling(
+        model
+    )
+
+
+def input_laws(model: Model) -> Float[Array, "3 k"]:
+    """The weight of k inputs in Q(h), in its derivative in one of them, and in P(h)."""
+    local = model.degrees.pmf()
+    cavity = jnp.pad(model.degrees.excess_pmf(), (0, 2))
+    others = cavity[1:] * jnp.arange(1.0, cavity.size)
+    return jnp.stack([cavity[: local.size], others[: local.size], local])
 
 
 class CavityMap(eqx.Module):
@@ -63,96 +94,112 @@ class CavityMap(eqx.Module):
     """
 
     model: Model
+    laws: Float[Array, "3 k"]
     beta: Float[Array, ""]
     """The model's beta, or the largest that the grid resolves."""
     fields: Float[Array, " field"]
+    """In the order of an FFT: from theta upwards, and then from the lowest."""
     squeeze: _Stencil
-    transfer: Float[Array, "node node"]
-    variance_transfer: Float[Array, "node node"]
-    """`transfer`, with each path weighted by the square of the link's gain."""
-    frozen: Float[Array, "2 node"]
-    """The biases from a spin fixed at -1 and at +1."""
+    transfers: Float[Array, "2 node node"]
+    """From squeezed fields to biases. The second weights each link by the square of its gain."""
 
     def __init__(
-        self, model: Model, resolution: int, *, coarse: ArrayLike = False, cubic: bool = True
+        self,
+        model: Model,
+        resolution: int,
+        *,
+        coarse: ArrayLike = False,
+        cubic: bool = True,
+        laws: Array | None = None,
     ) -> None:
-        # The coarse grid uses the middle half of the same arrays, and so the same compiled code.
-        cells = jnp.where(coarse, resolution // 2, resolution)
-        unit, size = largest_coupling(model), 2 * resolution + 1
-        reach = max(model.degrees.k_max, 1) * resolution
-        self.model = model
-        self.fields = model.theta + jnp.arange(-reach, reach + 1) * unit / cells
-        # The two grids differ both in beta and in beta times the spacing, to expose both errors.
-        limit = cells / jnp.where(coarse, 3, 4) / unit
-        self.beta = jnp.where(model.beta < limit, model.beta, limit)
-
-        # Any squeeze would do, so it need not follow the parameters' derivatives.
-        fields = self.fields / unit
+        self.model, self.laws = model, input_laws(model) if laws is None else laws
+        # The coarse grid uses every other node of the same arrays, and so the same compiled code.
+        stride, half = jnp.where(coarse, 2.0, 1.0), resolution + SPARE_NODES
+        unit, limit = largest_coupling(model), largest_beta(model, resolution)
+        # A lowered beta differs between the two grids, to expose that error too.
+        self.beta = jnp.where(model.beta > limit, limit * jnp.where(coarse, 2 / 3, 1), model.beta)
         strength = self.beta * unit + checks.rounding_unit()
-        firm = jax.lax.stop_gradient(jnp.maximum(strength, 0.25 / abs(fields).max()))
-        reduced = jnp.clip(firm * fields, -firm - _SATURATION, firm + _SATURATION)
-        self.squeeze = _stencil(links.bias(firm, reduced) / firm, cells, resolution, cubic)
-        nodes = jnp.arange(-resolution, resolution + 1) / cells
-        sources = strength * _unsqueeze(firm, jnp.clip(nodes, -1, 1))[:, None] / firm
+        strongest = Tanh.of(strength)
+
+        length = scipy.fft.next_fast_len(2 * half * max(model.degrees.k_max, 1) + 1, real=True)
+        cells = jnp.arange(length, dtype=float)
+        cells = jnp.where(cells > length // 2, cells - length, cells)
+        self.fields = model.theta + cells * unit / resolution
+        squeezed = links.bias(strongest, Tanh.of(strength / unit * self.fields))
+        self.squeeze = _stencil(squeezed / strength, resolution, stride, cubic)
 
         couplings, weights = links.bond_nodes(model, self.beta, max(8, resolution // 8))
         couplings = couplings / unit
-        couplings = jnp.where(abs(couplings) > 1 + 1e-6, jnp.sign(couplings), couplings)[None, :]
-        passed = _stencil(
-            links.bias(strength * couplings, sources) / strength, cells, resolution, cubic
-        )
-        rows = np.arange(size)[:, None, None]
+        couplings = jnp.where(abs(couplings) > 1 + 1e-6, jnp.sign(couplings), couplings)
+        weaker = Tanh.ratio(strength * couplings[None, :], strength)
+        nodes = strength * jnp.arange(-half, half + 1, dtype=float)[:, None] / resolution
+        passed = _stencil(links.bias(weaker, Tanh.of(nodes)) / strength, resolution, stride, cubic)
+        # The strongest link's gain, at the field that it squeezes to each node.
+        first = jnp.expm1(-2 * (strength - nodes)) * jnp.expm1(-2 * (strength + nodes))
+        gains = first / jnp.expm1(-4 * strength) * links.gain(weaker, Tanh.of(nodes))
+        factors = jnp.stack([jnp.ones_like(gains), gains**2]) * weights[None, None, :]
+        size = 2 * half + 1
+        rows = size * jnp.arange(2 * size, dtype=jnp.int32).reshape(2, size, 1, 1)
+        places, masses = rows + passed.nodes[None], factors[..., None] * passed.shares[None]
+        self.transfers = _collect(2 * size**2, places, masses).reshape(2, size, size)
 
-        def matrix(weights: Array) -> Array:
-            masses = passed.shares * weights[..., None]
-            return jnp.zeros((size, size)).at[rows, passed.nodes].add(masses)
+    def start(self, m0: Array) -> Float[Array, " node"]:
+        """The biases from spins that are fixed at ±1, with the mean m0."""
+        down, up = self.transfers[0, SPARE_NODES], self.transfers[0, -1 - SPARE_NODES]
+        return (down * (1 - m0) + up * (1 + m0)) / 2
 
-        self.transfer = matrix(weights[None, :])
-        gains = links.gain(strength * couplings, sources)
-        self.variance_transfer = matrix(weights[None, :] * gains**2)
-        self.frozen = self.transfer[resolution + jnp.array([-1, 1]) * cells]
+    def _summed(self, biases: Float[Array, " node"], law: Array) -> Float[Array, " field"]:
+        """The masses of a sum of biases whose number has the weights `law`."""
+        half, degrees = biases.size // 2, self.model.degrees
+        gap = jnp.zeros(self.fields.size - biases.size)
+        waves = jnp.fft.rfft(jnp.concatenate([biases[half:], gap, biases[:half]]))
+        # No law has a wave above 1. On the way to one, a hub's power of such a wave would overflow.
+        power = jax.lax.stop_gradient(waves.real**2 + waves.imag**2)
+        excess = jnp.maximum(power / (1 + 8 / max(degrees.k_max, 1)), 1)
+        waves *= (1 / (waves[0].real * excess)).astype(waves.dtype)
+        inputs = range(max(degrees.k_min - 2, 0), degrees.k_max + 1)
+        return jnp.fft.irfft(generating(law, inputs, waves), self.fields.size)
 
-    def _sum(self, biases: Array, shares: Array, inputs: range) -> Float[Array, " field"]:
-        """The law of a sum of biases whose number has the law `shares`."""
-        half, reach = biases.size // 2, self.fields.size // 2
-        length = scipy.fft.next_fast_len(self.fields.size, real=True)
-        padded = jnp.concatenate([biases[half:], jnp.zeros(length - biases.size), biases[:half]])
-        summed = jnp.fft.irfft(generating(shares, inputs, jnp.fft.rfft(padded)), length)
-        return jnp.concatenate([summed[-reach:], summed[: reach + 1]])
-
-    def local(self, biases: Float[Array, " node"]) -> Float[Array, " field"]:
-        """The masses of the field on a node."""
-        degrees = self.model.degrees
-        return self._sum(biases, degrees.pmf(), range(degrees.k_min, degrees.k_max + 1))
-
-    def cavity(self, biases: Float[Array, " node"]) -> Float[Array, " field"]:
-        """The masses of the field at the end of a link, without that link."""
-        degrees = self.model.degrees
-        inputs = range(max(degrees.k_min - 1, 0), max(degrees.k_max, 1))
-        return self._sum(biases, degrees.excess_pmf(), inputs)
-
-    def pass_on(self, fields: Float[Array, " field"], transfer: Array) -> Float[Array, " node"]:
-        """From masses on the fields to masses on the biases."""
-        masses = self.squeeze.shares * fields[:, None]
-        squeezed = jnp.zeros(len(transfer)).at[self.squeeze.nodes].add(masses)
-        return jnp.matmul(squeezed, transfer, precision="highest")
+    def sums(self, biases: Float[Array, " node"]) -> Float[Array, "3 field"]:
+        """The masses of the fields for each of `input_laws`: Q(h), its derivative, and P(h)."""
+        return jax.vmap(self._summed, (None, 0))(biases, self.laws)
 
     def step(self, biases: Float[Array, " node"]) -> Float[Array, " node"]:
         """The biases one step later."""
-        passed = self.pass_on(self.cavity(biases), self.transfer)
-        return passed / passed.sum()
+        masses = self.squeeze.shares * self._summed(biases, self.laws[0])[:, None]
+        squeezed = _collect(biases.size, self.squeeze.nodes, masses)
+        return jnp.matmul(squeezed, self.transfers[0], precision="highest")
 
-    def steps(self, biases: Float[Array, " node"], count: int) -> Float[Array, " node"]:
-        """The biases `count` steps later."""
-        return jax.lax.fori_loop(0, count, lambda _, biases: self.step(biases), biases)
+    def steps(self, biases: Float[Array, " node"], count: int) -> Float[Array, "{count} node"]:
+        """The biases after each of the next `count` steps."""
+        return jax.lax.scan(lambda last, _: (self.step(last),) * 2, biases, length=count)[1]
 
-    def moments(self, biases: Float[Array, " node"]) -> Float[Array, "2"]:
-        """The magnetization and the overlap of the spins that feel these biases."""
-        masses, means = self.local(biases), jnp.tanh(self.beta * self.fields)
-        return jnp.stack([jnp.sum(masses * means), jnp.sum(masses * means**2)]) / masses.sum()
+    def linearised(self, sums: Float[Array, "2 3 field"]) -> Float[Array, "2 node node"]:
+        """How two steps carry a change of the law, and a squared difference between two replicas.
 
+        `sums` are those of even and odd times, and the matrices act on rows at an odd time. Both
+        follow a path of the graph whose other inputs are in equilibrium, so they differ only in the
+        weight of a link. A difference is amplified according to the field that it sits on, which
+        is why the paramagnet's criterion does not hold in an ordered state.
+        """
+        size, length = self.transfers.shape[1], self.fields.size
+        nodes = jnp.arange(size, dtype=jnp.int32)[:, None]
+        squeeze = sum(
+            jnp.where(nodes == places[None, :], shares[None, :], 0)
+            for places, shares in zip(self.squeeze.nodes.T, self.squeeze.shares.T, strict=True)
+        )
+        waves = jnp.fft.rfft(squeeze)[None] * jnp.fft.rfft(sums[:, 1:2]).conj()
+        landing = jnp.fft.irfft(waves, length)[..., np.arange(size) - size // 2]
+        steps = jnp.einsum("tyu,kyv->tkuv", landing, self.transfers, precision="highest")
+        # A law keeps its total mass: what one node gains, the middle one loses.
+        steps -= steps[:, :, size // 2, None] * jnp.array([1.0, 0.0])[None, :, None, None]
+        return jnp.matmul(steps[1], steps[0], precision="highest")
 
-def _unsqueeze(strength: Array, y: Array) -> Array:
-    """The field h for which bias(strength, h) = strength * y."""
-    ratio = jnp.expm1(-2 * strength * (1 + y)) / jnp.expm1(-2 * strength * (1 - y))
-    return strength * y + jnp.clip(jnp.log(abs(ratio)) / 2, -_SATURATION, _SATURATION)
+    def moments(self, sums: Float[Array, "2 3 field"]) -> Float[Array, "2 3"]:
+        """The magnetization, the overlap, and the part of 1 - overlap from spins with inputs."""
+        means, isolated = jnp.tanh(self.beta * self.fields), self.laws[2, 0]
+        powers = jnp.stack([means, means**2, 1 - means**2], axis=-1)
+        # Isolated spins need no grid, and so feel the true beta.
+        alone = jnp.tanh(reduced_field(self.model.beta, self.model.theta))
+        correction = jnp.stack([alone, alone**2, jnp.zeros(())]) - powers[0]
+        return jnp.matmul(sums[:, 2], powers, precision="highest") + isolated * correction[None, :]

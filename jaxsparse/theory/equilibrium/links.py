@@ -1,5 +1,7 @@
 """What one two-way link passes on, and how the paramagnet responds to it."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,22 +16,38 @@ _NODES_PER_PANEL = 12
 _TANH_PANELS = np.array([-18.0, -9.0, -4.0, -1.5, 0.0, 1.5, 4.0, 9.0, 18.0])
 
 
-def bias(coupling: Array, field: Array) -> Array:
-    """atanh(tanh(coupling) tanh(field)), accurate for tiny and for huge arguments.
+class Tanh(NamedTuple):
+    """tanh(x) by way of exp(-2 |x|), which stays accurate for tiny and for huge x."""
 
-    This is the cavity map of one link, with everything multiplied by beta.
-    """
-    product = jnp.tanh(coupling) * jnp.tanh(field)
-    weak = abs(product) < 0.5
-    plus, minus = coupling + field, coupling - field
-    strong = (jnp.logaddexp(plus, -plus) - jnp.logaddexp(minus, -minus)) / 2
-    return jnp.where(weak, jnp.arctanh(jnp.where(weak, product, 0)), strong)
+    sign: Array
+    decay: Array
+    rise: Array
+    """1 - decay."""
+
+    @classmethod
+    def of(cls, x: Array) -> "Tanh":
+        sign = jnp.where(x < 0, -1.0, 1.0)
+        return cls(sign, jnp.exp(-2 * sign * x), -jnp.expm1(-2 * sign * x))
+
+    @classmethod
+    def ratio(cls, x: Array, largest: Array) -> "Tanh":
+        """tanh(x) / tanh(largest)."""
+        sign, decay, rise = cls.of(x)
+        whole = -jnp.expm1(-2 * (largest + sign * x))
+        decay *= -jnp.expm1(-2 * (largest - sign * x)) / whole
+        return cls(sign, decay, rise * (1 + jnp.exp(-2 * largest)) / whole)
 
 
-def gain(coupling: Array, field: Array) -> Array:
-    """The derivative of `bias` in the field."""
-    coupling, field = jnp.broadcast_arrays(coupling, field)
-    return jax.jvp(lambda h: bias(coupling, h), (field,), (jnp.ones_like(field),))[1]
+def bias(link: Tanh, field: Tanh) -> Array:
+    """atanh(link * field): the cavity map of one link, with everything multiplied by beta."""
+    size = jnp.log1p(link.rise * field.rise / (link.decay + field.decay)) / 2
+    return link.sign * field.sign * size
+
+
+def gain(link: Tanh, field: Tanh) -> Array:
+    """|d bias / d field|."""
+    share = field.decay / (link.decay + field.decay)
+    return share * link.rise * (1 + link.decay) / (1 + link.decay * field.decay)
 
 
 def bond_nodes(
@@ -46,7 +64,8 @@ def bond_nodes(
         # That edge must move with the parameters, or derivatives at beta = inf would miss the step.
         inside = abs(mean) < _GAUSSIAN_RANGE * blur
         zero = jnp.where(inside, -mean / jnp.where(inside, blur, 1), _GAUSSIAN_RANGE)
-        width = jnp.fmin(1 / jax.lax.stop_gradient(beta * scale * blur), _GAUSSIAN_RANGE)
+        steepness = jax.lax.stop_gradient(jnp.where(blur > 0, beta, 0) * scale * blur)
+        width = 1 / jnp.maximum(steepness, 1 / _GAUSSIAN_RANGE)
         step = jnp.clip(zero + width * _TANH_PANELS, -_GAUSSIAN_RANGE, _GAUSSIAN_RANGE)
         bell = jnp.linspace(-_GAUSSIAN_RANGE, _GAUSSIAN_RANGE, panels + 1)
         edges = jnp.sort(jnp.concatenate([bell, step]))
@@ -61,13 +80,17 @@ def bond_nodes(
     return couplings.ravel(), (masses * weights[:, None]).ravel()
 
 
+def branching(model: Model) -> Float[Array, ""]:
+    """B = <k (k - 1)> / <k>, the mean number of further links at the end of a link."""
+    excess = model.degrees.excess_pmf()
+    return jnp.sum(excess * jnp.arange(excess.size, dtype=float))
+
+
 def paramagnet_growth(model: Model) -> tuple[Array, Array]:
     """The factors by which one step multiplies the mean, and the variance, of small fields.
 
-    They come to B <tanh(beta J / c)> and B <tanh^2(beta J / c)>, with B = <k (k - 1)> / <k>.
+    B <tanh(beta J / c)>  and  B <tanh^2(beta J / c)>
     """
     couplings, weights = bond_nodes(model, model.beta)
-    slopes = gain(reduced_field(model.beta, couplings), jnp.zeros(()))
-    excess = model.degrees.excess_pmf()
-    branching = jnp.sum(excess * jnp.arange(excess.size, dtype=float))
-    return branching * jnp.sum(weights * slopes), branching * jnp.sum(weights * slopes**2)
+    slopes, links = jnp.tanh(reduced_field(model.beta, couplings)), branching(model)
+    return links * jnp.sum(weights * slopes), links * jnp.sum(weights * slopes**2)

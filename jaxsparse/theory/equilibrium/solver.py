@@ -1,5 +1,7 @@
-"""The fixed point of the cavity map, with its error and its stability."""
+"""The solution of the cavity equations, with its error, its stability and its rivals."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +10,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks, limits, roots
 from jaxsparse.model import Model
-from jaxsparse.model.model import favours_no_sign, is_valid, stays_unmagnetized
-from jaxsparse.model.update import update_of
-from jaxsparse.theory.equilibrium import links
-from jaxsparse.theory.equilibrium.grid import CavityMap
+from jaxsparse.model.model import coupling_scale, favours_no_sign, is_valid, stays_unmagnetized
+from jaxsparse.model.rules import reduced_field
+from jaxsparse.theory.equilibrium import derivatives, links
+from jaxsparse.theory.equilibrium.grid import (
+    SPARE_NODES,
+    CavityMap,
+    input_laws,
+    largest_beta,
+    largest_coupling,
+)
+from jaxsparse.theory.equilibrium.iteration import iterate
 from jaxsparse.theory.star.polynomials import polynomial_work
 
 TOLERANCE = 1e-3
@@ -19,18 +28,25 @@ TOLERANCE = 1e-3
 
 
 class Equilibrium(NamedTuple):
-    """A solution of period 1 or 2. Axes of length 2 list even times, then odd times."""
+    """A solution of period 1 or 2. It has no derivatives: see `moments`."""
 
     biases: Float[Array, "2 node"]
-    magnetization: Float[Array, "2"]
-    overlap: Float[Array, "2"]
+    """At odd times, on the fine and on the coarse grid."""
+    moments: Float[Array, "2 2"]
+    """The magnetization and the overlap, at even and then at odd times."""
     error: Float[Array, ""]
     converged: Bool[Array, ""]
     found: Bool[Array, ""]
     growth: Float[Array, ""]
     """The spectral radius of two steps of the map."""
-    variance_growth: Float[Array, ""]
-    """The same for the mean square difference of two replicas' fields."""
+    replica_growth: Float[Array, "2"]
+    """The same for the mean square difference of two replicas' fields, on each grid."""
+    unmagnetized: Bool[Array, ""]
+    """Whether there is neither field nor magnetization, so that `replica_growth` is exact."""
+    too_cold: Bool[Array, ""]
+    """Whether the grid has lowered beta, and some spins feel that."""
+    open_choice: Bool[Array, ""]
+    """Whether the dynamics might take m0 to another state."""
 
 
 def checked_resolution(model: Model, resolution: int | None) -> int:
@@ -43,9 +59,9 @@ def checked_resolution(model: Model, resolution: int | None) -> int:
         raise ValueError(f"resolution must be even, got {resolution}")
     fields, terms = 2.0 * resolution * max(degrees.k_max, 1), degrees.k_max - degrees.k_min + 1
     step = fields * (200 + polynomial_work(terms) / 2) + 8.0 * resolution**2
-    memory = 8 * fields * (40 + 4 * terms**0.5) + 1000.0 * resolution**2
+    memory = 8 * fields * (40 + 4 * math.sqrt(terms) + 12 * resolution) + 1000.0 * resolution**2
     limits.require(
-        limits.Cost(1000 * step, memory),
+        limits.Cost(1000 * step + 1000.0 * resolution**3, memory),
         f"The cavity equation with resolution={resolution} and degrees up to {degrees.k_max}",
         "Lower the resolution or the largest degree, or use simulate.",
     )
@@ -62,107 +78,127 @@ def margin() -> float:
     return checks.rounding_unit() ** 0.5
 
 
-def solve(model: Model, resolution: int, tolerance: ArrayLike, max_steps: ArrayLike) -> Equilibrium:
-    """The state reached from independent spins of mean m0.
+def with_sign_chosen(model: Model) -> Model:
+    """The model, started from m0 = 1 if neither its field nor its m0 favours a sign."""
+    return model.replace(m0=jnp.where(stays_unmagnetized(model), 1, model.m0))
 
-    Derivatives stop at a failure; pass the results through `roots.nan_unless_found`.
+
+@jax.jit(static_argnames=("resolution", "rivals"))
+def solve(
+    model: Model, resolution: int, tolerance: ArrayLike, max_steps: ArrayLike, rivals: bool = True
+) -> Equilibrium:
+    """The state that the cavity iteration reaches from m0. `rivals` also tries other starts."""
+    model = jax.lax.stop_gradient(model)
+    symmetric, unbiased = stays_unmagnetized(model), favours_no_sign(model)
+    mean_growth, variance_growth = links.paramagnet_growth(model)
+    # The grid cannot follow a law narrower than a cell into a stable paramagnet.
+    attracts = unbiased & (symmetric | (abs(mean_growth) <= 1)) & (variance_growth <= 1)
+    alone = symmetric | (links.branching(model) * variance_growth <= 1)
+    capture = jnp.where(attracts, jnp.where(alone, jnp.inf, 1.0), 0.0)
+    m0, doubts = _starts(model, mean_growth)
+
+    # One compiled body runs from m0, then on the coarse grid from there, then from the rivals.
+    def run(first: Array, task: tuple[Array, Array]) -> tuple[Array, Any]:
+        index, m = task
+        cavity = CavityMap(model, resolution, coarse=index == 1, laws=laws)
+        start = jnp.where((index == 0) | ((index > 1) & (m != m0)), cavity.start(m), first)
+        goal = jnp.where(index > 1, first, jnp.inf)
+        limit = iterate(cavity, start, goal, symmetric, capture, jnp.asarray(max_steps, int))
+        return jnp.where(index == 0, limit.biases, first), limit
+
+    starts = jnp.stack([m0, m0, *doubts][: 4 if rivals else 2])
+    laws, size = input_laws(model), 2 * (resolution + SPARE_NODES) + 1
+    runs = jax.lax.scan(run, jnp.zeros(size), (jnp.arange(starts.size), starts))[1]
+
+    fine, coarse = runs.moments[:2]
+    cold, unsaturated = model.beta > largest_beta(model, resolution), abs(fine[:, 2]).max()
+    change = abs(fine - coarse)[:, :2].max()
+    # A lowered beta leaves an error like 1 / beta, and hides weak fields altogether.
+    error = jnp.where(
+        cold, jnp.maximum(2 * change, unsaturated * _hidden(model, resolution)), change
+    )
+
+    # The grid's rates would shift the transitions out of the paramagnet. A spin glass in zero field
+    # always breaks replica symmetry, but near its onset by less than the grid's error.
+    paramagnet = attracts & (runs.biases[0, size // 2] == 1)
+    glass = unbiased & (variance_growth > 1) & (abs(fine[:, 0]).max() < margin() ** 0.5)
+    converged, bounded = runs.reached[:2].all(), jnp.clip(fine[:, :2], jnp.array([[-1.0, 0.0]]), 1)
+    return Equilibrium(
+        runs.biases[:2],
+        jnp.where(paramagnet | (symmetric & jnp.array([[True, False]])), 0, bounded),
+        error,
+        converged,
+        is_valid(model) & converged & (error <= tolerance),
+        jnp.where(paramagnet, mean_growth**2, runs.growth[0, 0]),
+        jnp.where(paramagnet | glass | symmetric, variance_growth**2, runs.growth[:2, 1]),
+        paramagnet | glass | symmetric,
+        cold & (unsaturated > 16 * checks.rounding_unit()),
+        ~runs.reached[2:].all(),
+    )
+
+
+def _starts(model: Model, mean_growth: Array) -> tuple[Array, tuple[Array, Array]]:
+    """The start, and two others that must lead to its state if the dynamics is sure to as well.
+
+    The basins of the iteration are not those of the dynamics, so only symmetry and order can be
+    trusted: a start keeps its sign unless the field opposes it, and an extreme start stays extreme.
     """
-    fixed = jax.lax.stop_gradient(model)
-    symmetric = stays_unmagnetized(fixed)
-    noise = max(1e-13, checks.rounding_unit() * (8 + model.degrees.k_max / 2))
-
-    mean_growth, variance_growth = links.paramagnet_growth(fixed)
-    paramagnetic = favours_no_sign(fixed) & (abs(mean_growth) < 1) & (variance_growth < 1)
-
-    def lowest_moments(biases: Array) -> Array:
-        nodes = jnp.linspace(-1, 1, biases.size)
-        return jnp.stack([jnp.sum(biases * nodes), jnp.sum(biases * nodes**2)])
-
-    def on_grid(coarse: Array) -> tuple[Array, Array, Array]:
-        cavity = CavityMap(fixed, resolution, coarse=coarse)
-
-        def two_steps(biases: Array) -> Array:
-            biases = cavity.steps(biases, 2)
-            # The grid cannot follow a law narrower than a cell into a stable paramagnet.
-            captured = paramagnetic & (abs(lowest_moments(biases)[1]) < resolution**-2)
-            biases = jnp.where(captured, jnp.arange(biases.size) == resolution, biases)
-            # Rounding must not choose a sign that the model does not.
-            return jnp.where(symmetric, (biases + biases[::-1]) / 2, biases)
-
-        start = (cavity.frozen[0] * (1 - fixed.m0) + cavity.frozen[1] * (1 + fixed.m0)) / 2
-        odd, converged = roots.fixed_point(
-            two_steps,
-            start,
-            tolerance=noise,
-            max_steps=jnp.asarray(max_steps) // 2,
-            watch=lowest_moments,
-        )
-        return odd, converged, _cycle(cavity, odd)[1]
-
-    states, settled, estimates = jax.lax.map(on_grid, jnp.array([True, False]))
-    cavity = CavityMap(fixed, resolution)
-    error = _error(cavity, abs(estimates[0] - estimates[1]).max())
-    growth, decided = _growth_rates(cavity, states[1])
-    # In the paramagnet the exact rates are known, and the grid's would shift the transition.
-    exact_rates = jnp.stack([mean_growth, variance_growth]) ** 2
-    growth = jnp.where(paramagnetic & (states[1, resolution] == 1), exact_rates, growth)
-    # A spin glass in zero field always breaks replica symmetry, but near its onset only to second
-    # order, which is less than the grid's error.
-    unmagnetized = favours_no_sign(fixed) & (abs(estimates[1, :, 0]).max() < margin())
-    growth = growth.at[1].max(jnp.where(unmagnetized & (variance_growth > 1), exact_rates[1], 0))
-    converged = settled.all() & decided.all()
-    found = is_valid(model) & converged & (error <= tolerance)
-
-    def residual(odd: Array, model: Model) -> Array:
-        return CavityMap(model, resolution).steps(odd, 2) - odd
-
-    model = roots.detach_unless(model, found)
-    odd = roots.implicit(residual, states[1], model)
-    biases, moments = _cycle(CavityMap(model, resolution), odd)
-    magnetization = moments[:, 0] - jax.lax.stop_gradient(jnp.where(symmetric, moments[:, 0], 0))
-    return Equilibrium(biases, magnetization, moments[:, 1], error, converged, found, *growth)
+    # With negative bonds the field's first push, at an odd time, returns with the other sign.
+    push = jnp.sign(model.theta) * jnp.where(mean_growth < 0, -1, 1)
+    side = jnp.where(model.m0 == 0, push, jnp.sign(model.m0))
+    opposed, least = side * push < 0, checks.rounding_unit() ** 0.25
+    m0 = jnp.where(opposed, model.m0, side * jnp.maximum(abs(model.m0), least))
+    weak = jnp.where(opposed, -side, side * jnp.maximum(abs(m0) / 16, least))
+    return m0, (side, jnp.where(abs(m0) == 1, m0, weak))
 
 
-def _cycle(cavity: CavityMap, odd: Array) -> tuple[Array, Array]:
-    biases = jnp.stack([cavity.step(odd), odd])
-    return biases, jax.vmap(cavity.moments)(biases)
+def _hidden(model: Model, resolution: int) -> Array:
+    """How far a lowered beta moves the mean of a spin whose inputs and field nearly cancel."""
+    bonds, scale, unit = model.bonds, coupling_scale(model), largest_coupling(model)
+    sizes = abs(bonds._atoms()[0]) * scale
+    least = jnp.where(sizes > 0, sizes, unit).min()
+    multiples = jnp.concatenate([sizes, jnp.stack([abs(model.theta), least / 2])]) / least
+    offsets = abs(multiples - jnp.round(multiples))
+    gaps = abs(offsets[:, None] - offsets[None, :]) * least
+    gap = jnp.where(gaps > 16 * checks.rounding_unit() * unit, gaps, least).min()
+    weak = jnp.array([gap, model.theta, 0.0 if bonds._blur is None else bonds._blur * scale])
+    lowered = jnp.tanh(largest_beta(model, resolution) * weak)
+    return abs(jnp.tanh(reduced_field(model.beta, weak)) - lowered).max()
 
 
-def _error(cavity: CavityMap, change: Array) -> Array:
-    """An estimate of the grid's error, given the change from a grid half as fine."""
-    model = cavity.model
-    couplings, weights = links.bond_nodes(model, model.beta)
+def followed(
+    model: Model, biases: Array, coarse: Array, order: int, resolution: int
+) -> tuple[CavityMap, Float[Array, "2 3 field"]]:
+    """One grid's map, and the `sums` of its solution with derivatives up to `order`."""
+    cavity = CavityMap(model, resolution, coarse=coarse)
+    fixed = jax.lax.stop_gradient(cavity)
+    jacobian = fixed.linearised(jax.vmap(fixed.sums)(fixed.steps(biases, 2)))[0]
+    inverse = jnp.linalg.inv(jnp.eye(biases.size) - jacobian)
 
-    def unsaturated(x: Array) -> Array:
-        return abs(update_of(model).mean(0, 0, x, 0) - jnp.tanh(cavity.beta * x))
+    # Each Newton step with the solution's own Jacobian makes one more order exact.
+    def newton(odd: Array, _: None) -> tuple[Array, Array]:
+        cycle = cavity.steps(odd, 2)
+        miss = cycle[1] - odd
+        shift = jnp.matmul(miss - jax.lax.stop_gradient(miss), inverse, precision="highest")
+        return odd + shift, cycle
 
-    # A lowered beta leaves an error like 1 / beta, and hides a weak field or coupling altogether.
-    hidden = jnp.maximum(unsaturated(model.theta), jnp.sum(weights * unsaturated(couplings)))
-    return jnp.where(cavity.beta < model.beta, jnp.maximum(2 * change, hidden), change)
+    return cavity, jax.vmap(cavity.sums)(jax.lax.scan(newton, biases, length=order + 1)[1][-1])
 
 
-def _growth_rates(cavity: CavityMap, odd: Array) -> tuple[Array, Array]:
-    """How two steps amplify a change of the law, and a difference between two replicas.
+def moments(
+    model: Model, state: Equilibrium, resolution: int, tolerance: ArrayLike
+) -> Float[Array, "2 2"]:
+    """`state.moments`, with derivatives. Pass results through `roots.nan_unless_found`."""
+    return derivatives.compared(
+        state.moments,
+        roots.detach_unless(model, state.found),
+        functools.partial(_observe, resolution=resolution),
+        state.biases,
+        derivatives.units_of(model, state.too_cold),
+        tolerance,
+    )
 
-    Both are carried along a path of the graph whose other inputs are in equilibrium, so they
-    differ only in the weight of a link. A difference is amplified according to the field that it
-    sits on, which is why the paramagnet's criterion does not hold in an ordered state.
-    """
-    cycle = jnp.stack([odd, cavity.step(odd)])
 
-    def leading(arguments: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        transfer, start, normalized = arguments
-
-        def one_step(change: Array, biases: tuple[Array, Array]) -> tuple[Array, None]:
-            passed = cavity.pass_on(jax.jvp(cavity.cavity, biases[:1], (change,))[1], transfer)
-            return passed - normalized * passed.sum() * biases[1], None
-
-        return roots.spectral_radius(
-            lambda change: jax.lax.scan(one_step, change, (cycle, cycle[::-1]))[0],
-            start,
-            tolerance=margin(),
-        )
-
-    transfers = jnp.stack([cavity.transfer, cavity.variance_transfer])
-    starts = jnp.stack([2 * jnp.roll(odd, 1) - odd - jnp.roll(odd, -1), odd])
-    return jax.lax.map(leading, (transfers, starts, jnp.array([1.0, 0.0])))
+def _observe(model: Model, biases: Array, coarse: Array, order: int, resolution: int) -> Array:
+    cavity, sums = followed(model, biases, coarse, order, resolution)
+    return cavity.moments(sums)[:, :2]

@@ -1,19 +1,25 @@
 """The stationary state at epsilon = 1 (section 5.2)."""
 
-import functools
+import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsparse._base import checks
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model
 from jaxsparse.model.model import checked, constant_field, is_reciprocal, is_valid
+from jaxsparse.model.rules import reduced_field
 from jaxsparse.model.update import update_of
 from jaxsparse.theory import outcomes
-from jaxsparse.theory.equilibrium import solver
+from jaxsparse.theory.equilibrium import links, solver
 from jaxsparse.theory.star.plan import SAMPLED
+
+_LONGEST_WAIT = 1e9
+"""Steps. A spin flips against one link about once in exp(2 beta J / c)."""
+_FAIR_SHARE = 0.01
 
 
 def refusal(model: Model) -> str | None:
@@ -39,25 +45,40 @@ def checked_model(model: Any, caller: str) -> Model:
 
 
 def solve(model: Model, max_steps: int, resolution: int | None, tolerance: Any) -> outcomes.Cycle:
-    """The state reached from m0."""
+    """The equilibrium that m0 leads to."""
     return _solve(model, solver.checked_resolution(model, resolution), tolerance, max_steps)
 
 
-@functools.partial(jax.jit, static_argnames="resolution")
+@jax.jit(static_argnames="resolution")
 def _solve(model: Model, resolution: int, tolerance: Array, max_steps: int) -> outcomes.Cycle:
     state = solver.solve(model, resolution, tolerance, max_steps)
-    period = outcomes.period(state.magnetization, state.found)
-    status = status_of(model, state)
-    return outcomes.Cycle(state.magnetization, state.overlap[0], period, state.found, status)
+    return cycle_of(model, state, resolution, tolerance)
 
 
-def status_of(model: Model, state: solver.Equilibrium) -> Status:
-    """How the solution of the cavity equation ended."""
-    return Status.first(
+def cycle_of(
+    model: Model, state: solver.Equilibrium, resolution: int, tolerance: Array
+) -> outcomes.Cycle:
+    """The solution's moments, with their derivatives, and how the search for it ended."""
+    unstable = state.growth > 1 + solver.margin()
+    glassy = state.replica_growth[0] > 1 + solver.margin()
+    status = Status.first(
         outcomes.MESSAGES,
         invalid=~is_valid(model),
         not_converged=~state.converged,
         unresolved=~state.found,
-        unstable=state.growth > 1 + solver.margin(),
-        replica_symmetry_broken=state.variance_growth > 1 + solver.margin(),
+        unstable=unstable,
+        replica_symmetry_broken=glassy,
+        low_temperature=_freezes(jax.lax.stop_gradient(model)),
+        several_states=state.open_choice,
     )
+    moments = solver.moments(model, state, resolution, tolerance)
+    period = outcomes.period(state.moments[:, 0], state.found)
+    stable = state.found & ~unstable & ~glassy
+    return outcomes.Cycle(moments[:, 0], moments[0, 1], period, state.found, status, stable=stable)
+
+
+def _freezes(model: Model) -> Array:
+    """Whether a spin practically never flips against a link, for a fair share of the links."""
+    couplings, weights = links.bond_nodes(model, model.beta)
+    rigid = 2 * abs(reduced_field(model.beta, couplings)) > math.log(_LONGEST_WAIT)
+    return (jnp.where(rigid, weights, 0).sum() > _FAIR_SHARE) & (model.degrees.mean_degree > 0)
