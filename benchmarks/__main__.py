@@ -20,6 +20,8 @@ NAMES = (
     "reproduce",
     "inference",
     "inference_coverage",
+    "reconstruction",
+    "reconstruction_accuracy",
 )
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from jaxsparse._base.limits import TooLargeError, set_limits
 from jaxsparse._base.versions import warn_if_excluded as _warn_if_excluded
 from jaxsparse.graphs import Graph, read_graph, sample_graph
 from jaxsparse.inference import Fit, Magnetizations, Trajectories, fit, log_likelihood
+from jaxsparse.inference.reconstruction import Raster, Reconstruction, reconstruct
 from jaxsparse.methods import Memory, Sampled
 from jaxsparse.methods.results import (
     Correlation,
@@ -61,6 +62,8 @@ __all__ = [
     "PlusMinus",
     "Poisson",
     "PowerLaw",
+    "Raster",
+    "Reconstruction",
     "Regular",
     "Rule",
     "Sampled",
@@ -86,6 +89,7 @@ __all__ = [
     "phase_boundary",
     "plot",
     "read_graph",
+    "reconstruct",
     "response",
     "sample_graph",
     "save",

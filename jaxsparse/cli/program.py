@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import jax
 
 from jaxsparse._base import advice, checks
-from jaxsparse.cli import cache, compare, reproduce
+from jaxsparse.cli import cache, compare, reconstruct, reproduce
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,7 +31,8 @@ def _parser() -> argparse.ArgumentParser:
     except importlib.metadata.PackageNotFoundError:
         parser.epilog = "Running from a source folder that is not installed."
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in (("reproduce", reproduce), ("compare", compare)):
+    modules = {"reproduce": reproduce, "compare": compare, "reconstruct": reconstruct}
+    for name, module in modules.items():
         command = commands.add_parser(
             name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False
         )

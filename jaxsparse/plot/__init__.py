@@ -6,11 +6,13 @@ matplotlib is imported on first use, and its global style is left alone.
 from jaxsparse.plot.dynamics import correlation, magnetization, sensitivity, site_magnetization
 from jaxsparse.plot.fits import fit, likelihood_surface
 from jaxsparse.plot.phases import phase_boundary, phase_diagram
+from jaxsparse.plot.reconstruction import couplings, recording
 from jaxsparse.plot.states import cavity_fields, magnetization_map, overlap_map
 
 __all__ = [
     "cavity_fields",
     "correlation",
+    "couplings",
     "fit",
     "likelihood_surface",
     "magnetization",
@@ -18,6 +20,7 @@ __all__ = [
     "overlap_map",
     "phase_boundary",
     "phase_diagram",
+    "recording",
     "sensitivity",
     "site_magnetization",
 ]

@@ -14,6 +14,7 @@ import numpy as np
 from jaxsparse import inference, model
 from jaxsparse._base.records import Status
 from jaxsparse.graphs import Graph
+from jaxsparse.inference.reconstruction import Raster, Reconstruction, raster
 from jaxsparse.methods import Memory, Sampled
 from jaxsparse.methods.results import (
     Correlation,
@@ -101,7 +102,7 @@ def _magnetizations(runs: Any) -> inference.Magnetizations:
     return inference.Magnetizations(runs, steps=runs.shape[-1] - 1)
 
 
-def _labels(graph: Graph) -> list | None:
+def _labels(graph: Graph | Raster) -> list | None:
     return None if isinstance(graph.labels, range) else list(graph.labels)
 
 
@@ -161,6 +162,13 @@ CATALOGUE = {
     ),
     "Trajectories": _entry(inference.Trajectories, "spins run", _trajectories),
     "Magnetizations": _entry(inference.Magnetizations, "runs", _magnetizations),
+    "Raster": _entry(Raster, "spins lengths lost_spikes", raster.from_signs, labels=_labels),
+    "Reconstruction": _entry(
+        Reconstruction,
+        "graph stderr self_stderr fields mean_fields mean_field_stderr means history_couplings "
+        "history_means covariate_couplings covariate_stderr covariate_means status fdr threshold "
+        "shifted_links history prior history_prior held_out held_out_unlinked steps",
+    ),
     "Fit": _entry(
         inference.Fit,
         "model estimates stderr intervals covariance dof log_likelihood chi_square chi_square_dof "

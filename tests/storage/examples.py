@@ -98,5 +98,13 @@ def examples():
         "sensitivity": js.Sensitivity(ramp(3), ramp(3, start=0.01), False, "eta"),
         "sampled": js.Sampled(jax.random.key(7), 50, 3, 64, progress=False),
         "correlation": js.Correlation(ramp(2, 2), ramp(2, 2, start=0.01)),
+        "raster": js.Raster([[[0, 1], [1, np.nan]], [[1, 0], [0, 1], [1, 1]]], labels=["007", 2]),
+        "reconstruction": js.Reconstruction(
+            js.Graph([0], [1], [0.5], 2, ["a", "b"], self_couplings=[0.25, -0.25]),
+            ramp(1),
+            *(ramp(2, start=0.1 * n) for n in range(1, 6)),
+            *(ramp(2, 3), ramp(2, 3, start=0.3), ramp(2, 1), ramp(2, 1, start=0.2), ramp(1)),
+            *(status, 0.05, 13.5, 2, 8, 0.3, 0.1, -0.25, -0.5, 1000),
+        ),
         "plain": {2: ramp(2, 2), (1, "a"): [None, -np.inf, 0.1, "a/b", ()], "a/b": ramp(1)},
     }

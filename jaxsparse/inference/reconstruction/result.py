@@ -1,0 +1,215 @@
+"""The network that `reconstruct` found: its summary, its table of links and its predictions."""
+
+import csv
+import html
+import textwrap
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float
+
+from jaxsparse._base import archive, checks
+from jaxsparse._base.records import Record, Status, has_values
+from jaxsparse.graphs import Graph
+from jaxsparse.inference.reconstruction import history
+from jaxsparse.inference.reconstruction.covariates import as_covariates
+from jaxsparse.inference.reconstruction.raster import aligned_spins, as_raster
+from jaxsparse.model import Model
+
+_BLOCK = 1 << 22
+"""How many updates `log_likelihood` holds at once."""
+
+
+class Reconstruction(Record):
+    """The result of `reconstruct`. `print` it for a summary.
+
+    Attributes:
+        graph: the links found. Its `couplings` and `self_couplings` are beta J.
+        stderr, self_stderr: their standard errors, per link and per node. A node that never
+            changes has infinite ones.
+        fields: theta for each node, with its history terms and the covariates at their means.
+        mean_fields, mean_field_stderr: theta + sum of J <sigma>, and its error. `fields` has no
+            error of its own, because each missed link shifts it.
+        means: each node's mean spin <sigma> in the data.
+        history: the steps of each node's own past that were used, or 0.
+        history_couplings, history_means: the weight and the mean of each history term.
+        covariate_couplings, covariate_stderr, covariate_means: the field per unit of each
+            covariate, its error, and the covariate's mean.
+        prior, history_prior: the standard deviations of the priors on links and on history terms.
+        fdr, threshold: the false discovery rate asked for, and the likelihood ratio that it set.
+        shifted_links: how many links from time-shifted series passed that threshold. All are
+            false, so they should be about `fdr` times the links found, or fewer.
+        held_out, held_out_unlinked: the log-likelihood per update of the last fifth of the
+            recording, for a sample of nodes fitted on the rest, with and without links.
+        status: "controlled", or why the error control cannot be trusted: "shifted_links",
+            "common_input" or "not_converged".
+        steps: the length of the recording.
+    """
+
+    graph: Graph
+    stderr: Float[Array, " links"]
+    self_stderr: Float[Array, " size"]
+    fields: Float[Array, " size"]
+    mean_fields: Float[Array, " size"]
+    mean_field_stderr: Float[Array, " size"]
+    means: Float[Array, " size"]
+    history_couplings: Float[Array, "size terms"]
+    history_means: Float[Array, "size terms"]
+    covariate_couplings: Float[Array, "size covariates"]
+    covariate_stderr: Float[Array, "size covariates"]
+    covariate_means: Float[Array, " covariates"]
+    status: Status
+    fdr: float = eqx.field(static=True)
+    threshold: float = eqx.field(static=True)
+    shifted_links: int = eqx.field(static=True)
+    history: int = eqx.field(static=True)
+    prior: float = eqx.field(static=True)
+    history_prior: float = eqx.field(static=True)
+    held_out: float = eqx.field(static=True)
+    held_out_unlinked: float = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+
+    @property
+    def model(self) -> Model:
+        """The model for `simulate(key, found.model, steps, graph=found.graph)`.
+
+        It has beta = 1, `normalize=False`, `fields` as theta and `means` as m0. It leaves out
+        history terms and covariates.
+        """
+        theta = np.asarray(self.fields)[None]
+        return Model.from_graph(self.graph, beta=1.0, theta=theta, m0=self.means, normalize=False)
+
+    def log_likelihood(self, raster: Any, covariates: Any = None) -> float:
+        """The mean log-probability, in nats, of the spin updates of another recording.
+
+        It uses the whole fit, with history terms and covariates. Nodes are matched by label.
+        Missing outcomes are skipped, and a missing input stands at its mean.
+        """
+        raster = as_raster(raster)
+        spins, age = aligned_spins(raster, self.graph.labels), raster.age
+        signals = as_covariates(covariates, raster)
+        if len(signals) != self.covariate_means.size:
+            raise ValueError(
+                f"the fit has {self.covariate_means.size} covariate(s), so log_likelihood needs as "
+                f"many for this raster, got {len(signals)}"
+            )
+        total, count, length = 0.0, 0, max(_BLOCK // len(spins), 4 * history.LONGEST)
+        for start in range(0, raster.steps - 1, length):
+            lead, stop = min(start, history.LONGEST), min(start + length, raster.steps - 1)
+            times = slice(start - lead, stop)
+            fields = self._fields(spins[:, times], age[times], signals[:, times])[:, lead:]
+            outcomes = spins[:, start + 1 : stop + 1] * (age[start + 1 : stop + 1] > 0)
+            total -= np.logaddexp(0, -2 * outcomes * fields)[outcomes != 0].sum()
+            count += int(np.count_nonzero(outcomes))
+        if not count:
+            raise ValueError("the raster has no recorded update: all its outcomes are missing")
+        return float(total / count)
+
+    def _fields(self, spins: np.ndarray, age: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        """h for each node and time."""
+
+        def column(values: Any) -> np.ndarray:
+            return np.asarray(values, float)[:, None]
+
+        graph = self.graph
+        links = np.asarray(graph.couplings, float), (graph.targets, graph.sources)
+        inputs = np.where(spins == 0, column(self.means), spins)
+        fields = scipy.sparse.csr_array(links, shape=(graph.size, graph.size)) @ inputs
+        fields += column(self.fields) + column(graph.self_couplings) * inputs
+        fields += np.asarray(self.covariate_couplings) @ (signals - column(self.covariate_means))
+        weights, means = np.asarray(self.history_couplings).T, np.asarray(self.history_means).T
+        for term, counts in enumerate(history.counts(spins, age, len(weights))):
+            values = history.UNIT * history.UNITS[counts]
+            fields += column(weights[term]) * (values - column(means[term]))
+        return fields
+
+    def table(self, self_links: bool = False) -> dict[str, Any]:
+        """The columns source, target, coupling and stderr, ready for `pandas.DataFrame`.
+
+        There is a row per link, in the graph's order. `self_links` adds one per node after them.
+        """
+        graph = self.graph
+        columns: list[Any] = [graph.sources, graph.targets, graph.couplings, self.stderr]
+        if checks.flag("self_links", self_links):
+            nodes = np.arange(graph.size)
+            own: list[Any] = [nodes, nodes, graph.self_couplings, self.self_stderr]
+            columns = [np.concatenate(pair) for pair in zip(columns, own, strict=True)]
+        sources, targets, couplings, stderr = map(np.asarray, columns)
+        return {
+            "source": [graph.labels[node] for node in sources],
+            "target": [graph.labels[node] for node in targets],
+            "coupling": couplings,
+            "stderr": stderr,
+        }
+
+    def to_pandas(self, self_links: bool = False) -> Any:
+        """`table` as a `pandas.DataFrame`."""
+        import pandas
+
+        return pandas.DataFrame(self.table(self_links))
+
+    def to_csv(self, path: Any, self_links: bool = False) -> None:
+        """Write `table` in UTF-8, as an edge list that `read_graph` reads back.
+
+        Names are quoted. One that a spreadsheet would run as a formula also gets apostrophes
+        around it, which `read_graph` removes.
+        """
+        table = self.table(self_links)
+        names = [map(_as_text, table[end]) for end in ("source", "target")]
+        with open(archive.as_path(path), "w", encoding="utf-8", newline="") as file:
+            file.write(",".join(table) + "\n")
+            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+            numbers = table["coupling"].tolist(), table["stderr"].tolist()
+            writer.writerows(zip(*names, *numbers, strict=True))
+
+    def summary(self) -> str:
+        """What was found, under which settings, and whether to believe it."""
+        return "\n".join(
+            textwrap.fill(text, 96, initial_indent=f"{name:<15}", subsequent_indent=" " * 15)
+            for name, text in self._findings().items()
+        )
+
+    def _findings(self) -> dict[str, str]:
+        graph, links = self.graph, self.graph.num_links
+        couplings, stderr = np.asarray(graph.couplings), np.asarray(self.stderr)
+        rows = {
+            "data": f"{graph.size:,} nodes, {self.steps:,} steps",
+            "links": f"{links:,} at a false discovery rate of {100 * self.fdr:g}%",
+            "shifted copy": f"{self.shifted_links:,} links, where chance allows about "
+            f"{self.fdr * max(links, 1):,.1f}",
+        }
+        if links:
+            rows["couplings"] = (
+                f"{np.sum(couplings > 0):,} positive, {np.sum(couplings < 0):,} negative; median "
+                f"size {np.median(abs(couplings)):.3g}, median error {np.median(stderr):.2g}"
+            )
+        rows["prior"] = f"standard deviation {self.prior:g}"
+        if links and (shrinkage := np.median(stderr / self.prior) ** 2) > 0.05:
+            rows["prior"] += f", which pulls a typical coupling {shrinkage:.0%} towards zero"
+        rows["history"] = "none"
+        if self.history:
+            rows["history"] = f"{self.history} steps; .model leaves out these history terms"
+        if self.covariate_means.size:
+            rows["covariates"] = f"{self.covariate_means.size}; .model holds them at their means"
+        rows["held out"] = (
+            f"{self.held_out:.4g} nats per update, against {self.held_out_unlinked:.4g} without "
+            "links, for a sample of nodes"
+        )
+        return rows | {"status": str(self.status)}
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return super().__repr__()
+        return "Reconstruction\n" + textwrap.indent(self.summary(), "  ")
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _as_text(label: Any) -> Any:
+    if isinstance(label, int | float):
+        return label
+    text = str(label)
+    return f"'{text}'" if text.lstrip().startswith(("=", "+", "-", "@")) else text
