@@ -34,6 +34,7 @@ from jaxsparse.storage import load, save
 from jaxsparse.theory.asymmetric.branches import Spinodal, cubic_coefficient, spinodal
 from jaxsparse.theory.equilibrium.fields import CavityFields, cavity_fields
 from jaxsparse.theory.equilibrium.multicritical import MulticriticalPoint, multicritical_point
+from jaxsparse.theory.memory.accuracy import AccuracyWarning
 from jaxsparse.theory.paths.whole import PathDistribution, path_distribution
 from jaxsparse.verbs.dynamics import correlation, evolve, response, sensitivity
 from jaxsparse.verbs.maps import damage_map, magnetization_map, overlap_map
@@ -41,6 +42,7 @@ from jaxsparse.verbs.states import stationary
 from jaxsparse.verbs.transitions import critical_point, phase_boundary
 
 __all__ = [
+    "AccuracyWarning",
     "CavityFields",
     "Correlation",
     "CriticalPoint",

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsparse._base.programs import program
 from jaxsparse._base.records import Record, Status
 from jaxsparse.graphs import Graph
 from jaxsparse.methods.results import Evolution, Sensitivity, Stationary
@@ -93,12 +94,7 @@ class Method(Record):
 
     def critical_points(self, model: Model, graph: Graph | None, search: Search) -> Located:
         """Where the criterion passes 1."""
-        criterion, model = self.criterion(model, graph, search)
-        model = brackets.with_fixed_table(model)
-        if not search.axes:
-            return Located(*locate(criterion, model, search.name, search.bracket))
-        names, axes = tuple(search.axes), tuple(search.axes.values())
-        return Located(*_on_grid(criterion, model, search.name, search.bracket, names, axes))
+        return located(*self.criterion(model, graph, search), search)
 
     def sensitivity(self, model: Model, steps: int, graph: Graph | None, name: str) -> Sensitivity:
         """The derivative of m(t) in the parameter `name`."""
@@ -124,7 +120,16 @@ class Method(Record):
         return "No other method gives this."
 
 
-@jax.jit(static_argnames=("name", "names"))
+def located(criterion: Criterion, model: Model, search: Search) -> Located:
+    """Where a criterion passes 1, at each point of the search's grid."""
+    model = brackets.with_fixed_table(model)
+    if not search.axes:
+        return Located(*locate(criterion, model, search.name, search.bracket))
+    names, axes = tuple(search.axes), tuple(search.axes.values())
+    return Located(*_on_grid(criterion, model, search.name, search.bracket, names, axes))
+
+
+@program("name", "names")
 def _on_grid(
     criterion: Criterion,
     model: Model,

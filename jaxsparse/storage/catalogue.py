@@ -127,7 +127,7 @@ CATALOGUE = {
     "Graph": _entry(
         Graph, "sources targets couplings size", added={"self_couplings": None}, labels=_labels
     ),
-    "Memory": _entry(Memory, "depth classes"),
+    "Memory": _entry(Memory, "depth classes", added={"resolution": None}),
     "Sampled": _entry(
         Sampled,
         "size graphs replicas progress",

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxsparse._base import roots
+from jaxsparse._base import checks, roots
+from jaxsparse._base.programs import program
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model, brackets
 from jaxsparse.model.model import is_valid
@@ -68,6 +69,8 @@ class Criterion(eqx.Module):
 
     exact: ClassVar[bool] = True
     messages: ClassVar[Mapping[str, str]] = MESSAGES
+    compiles_derivative: ClassVar[bool] = False
+    """Whether `differentiable` calls a `program`, and so is better left outside `jit`."""
 
     @abc.abstractmethod
     def excess(self, model: Model) -> Any:
@@ -81,6 +84,12 @@ class Criterion(eqx.Module):
     def largest_beta(self, model: Model) -> Any:
         """Where a search in beta ends, unless a bracket is given."""
         return jnp.inf
+
+    def interval(self, model: Model, name: str, bracket: brackets.Bracket) -> brackets.Interval:
+        """Where to search for the parameter `name`."""
+        interval = brackets.interval(model, name, bracket)
+        open_ended = name == "beta" and bracket is None
+        return interval._replace(high=self.largest_beta(model)) if open_ended else interval
 
     def differentiable(self, root: roots.Root, name: str, model: Model) -> Array:
         """The critical value `root.x` of the parameter `name`, as a function of the model."""
@@ -145,33 +154,50 @@ def status_of(
     )
 
 
-@jax.jit(static_argnames="name")
 def locate(
     criterion: Criterion, model: Model, name: str, bracket: brackets.Bracket
 ) -> tuple[Array, Array, Status]:
     """The critical value of the parameter `name`, whether there is one, and the status."""
-    in_field = criterion.transition in IN_FIELD
+    # The search is a program of its own, which every derivative shares.
+    given = criterion, model, bracket
+    value, root, status = _search(*(checks.known(given) or jax.lax.stop_gradient(given)), name)
+    if checks.is_traced(criterion, model):
+        follow = _followed if criterion.compiles_derivative else _followed_compiled
+        value = follow(criterion, model, root, name)
+    return value, root.found, status
 
-    def searched(model: Model) -> Model:
-        return model if in_field else model.replace(theta=0.0)
 
-    test, fixed, bracket = jax.lax.stop_gradient((criterion, searched(model), bracket))
-    low, high, scale = brackets.interval(fixed, name, bracket)
-    if name == "beta" and bracket is None:
-        high = test.largest_beta(fixed)
+def _tested(criterion: Criterion, model: Model) -> Model:
+    return model if criterion.transition in IN_FIELD else model.replace(theta=0.0)
+
+
+@program("name")
+def _search(
+    criterion: Criterion, model: Model, bracket: brackets.Bracket, name: str
+) -> tuple[Array, roots.Root, Status]:
+    tested = _tested(criterion, model)
+    low, high, scale = criterion.interval(tested, name, bracket)
     root = roots.find_root(
-        lambda x: test.excess(fixed.replace(**{name: x})),
+        lambda x: criterion.excess(tested.replace(**{name: x})),
         low,
         high,
         scale=scale,
         prefer=0.0,
-        **test.search_options(model, name),
+        **criterion.search_options(model, name),
     )
     valid = is_valid(model.replace(**{name: root.x}))
     valid &= brackets.is_valid_bracket(model, name, bracket)
-    field = jnp.any(model.theta != 0) & (not in_field)
-    status = test.status(root, valid, field, fixed.replace(**{name: root.x}))
+    field = jnp.any(model.theta != 0) & (criterion.transition not in IN_FIELD)
+    status = criterion.status(root, valid, field, tested.replace(**{name: root.x}))
     found = (status == "found") | (status == "several") | (status == "preempted")
-    moving, moving_model = roots.detach_unless((criterion, model), found)
-    value = moving.differentiable(root._replace(found=found), name, searched(moving_model))
-    return roots.nan_unless_found(value, found, (criterion, model)), found, status
+    return jnp.where(found, root.x, jnp.nan), root._replace(found=found), status
+
+
+def _followed(criterion: Criterion, model: Model, root: roots.Root, name: str) -> Array:
+    """The critical value, with its derivatives."""
+    moving, moving_model = roots.detach_unless((criterion, model), root.found)
+    value = moving.differentiable(root, name, _tested(criterion, moving_model))
+    return roots.nan_unless_found(value, root.found, (criterion, model))
+
+
+_followed_compiled = jax.jit(_followed, static_argnames="name")

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxsparse._base.programs import program
 from jaxsparse._base.roots.krylov import gmres
 
 T = TypeVar("T")
@@ -35,30 +36,35 @@ def _implicit(solution: Any, parameters: Any, *, residual: Callable) -> Any:
 @_implicit.def_jvp
 def _implicit_jvp(primals: tuple, tangents: tuple, *, residual: Callable) -> tuple:
     solution = _implicit(*primals, residual=residual)
-    equations, values, moves = _flat_equations(residual, solution, primals[1], tangents[1])
-    if not moves:
+    chosen, moves = _moving(tangents[1])
+    if not chosen:
         return solution, jax.tree.map(jnp.zeros_like, solution)
+    equations, values = _flat_equations(residual, solution, primals[1], chosen)
     flat, unflatten = ravel_pytree(solution)
     _, forcing = jax.jvp(lambda v: equations(flat, v), (values,), (moves,))
     _, jacobian = jax.linearize(lambda x: equations(x, values), flat)
     return solution, unflatten(-_solve(jacobian, forcing))
 
 
+def _moving(tangents: Any) -> tuple[tuple[int, ...], list[Array]]:
+    """The places of the parameters that have tangents among all leaves, and those tangents."""
+    leaves = jax.tree.leaves(tangents, is_leaf=lambda t: t is None)
+    return tuple(i for i, t in enumerate(leaves) if t is not None), jax.tree.leaves(tangents)
+
+
 def _flat_equations(
-    residual: Callable, solution: Any, parameters: Any, tangents: Any
-) -> tuple[Callable[[Array, list[Array]], Array], list[Array], list[Array]]:
-    """The residual of the flat solution and the moving parameters; those; and their tangents."""
+    residual: Callable, solution: Any, parameters: Any, chosen: tuple[int, ...]
+) -> tuple[Callable[[Array, list[Array]], Array], list[Array]]:
+    """The residual as a function of the flat solution and the `chosen` leaves, and those leaves."""
     unflatten = ravel_pytree(solution)[1]
-    moving = jax.tree.map(lambda t: t is not None, tangents, is_leaf=lambda t: t is None)
     leaves, structure = jax.tree.flatten(parameters, is_leaf=lambda leaf: leaf is None)
-    chosen = [index for index, moves in enumerate(jax.tree.leaves(moving)) if moves]
 
     def equations(x: Array, values: list[Array]) -> Array:
         changed = dict(enumerate(leaves)) | dict(zip(chosen, values, strict=True))
         given = jax.tree.unflatten(structure, changed.values())
         return ravel_pytree(residual(unflatten(x), given))[0]
 
-    return equations, [leaves[index] for index in chosen], jax.tree.leaves(tangents)
+    return equations, [leaves[index] for index in chosen]
 
 
 def implicit_last(
@@ -66,10 +72,10 @@ def implicit_last(
 ) -> Array:
     """`implicit(...)[-1]` for a last unknown that is one number, by the adjoint method.
 
-    One linear solve serves all parameters, and the residual is linearised only once, which halves
-    the time to compile. Unless `found`, the solve is skipped.
+    One linear solve serves all parameters, and the residual is linearised only once. It is skipped
+    unless `found`. The solve is a `program`, which equal residuals share.
     """
-    return _last(jax.lax.stop_gradient(solution), parameters, found, residual=residual)
+    return _last(solution, parameters, found, residual=residual)
 
 
 @eqx.filter_custom_jvp
@@ -79,25 +85,34 @@ def _last(solution: tuple, parameters: Any, found: Array, *, residual: Callable)
 
 @_last.def_jvp
 def _last_jvp(primals: tuple, tangents: tuple, *, residual: Callable) -> tuple:
-    solution, parameters, found = primals
-    solution = _implicit(solution, parameters, residual=residual)
-    equations, values, moves = _flat_equations(residual, solution, parameters, tangents[1])
-    flat = ravel_pytree(solution)[0]
-    pull_back, apply = jax.vjp(equations, flat, values)[1], jax.jit(lambda f, x: f(x))
-    wanted = jnp.where(found & (jnp.arange(flat.size) == flat.size - 1), 1, jnp.zeros_like(flat))
-    fixed = jax.lax.stop_gradient(pull_back)
+    chosen, moves = _moving(tangents[1])
+    value, slopes = _slopes(*primals, residual, chosen)
+    return value, _inner_product(slopes, moves)
 
-    def adjoint_residual(adjoint: Array, given: tuple) -> Array:
-        # The constant `wanted` is left out, since only derivatives of this are ever taken.
-        x, unflatten = ravel_pytree(given[0])
-        return jax.vjp(lambda x: ravel_pytree(residual(unflatten(x), given[1]))[0], x)[1](adjoint)[
-            0
-        ]
 
-    adjoint = gmres(lambda x: apply(fixed, x)[0], wanted)
-    adjoint = implicit(adjoint_residual, adjoint, (solution, parameters))
-    slopes = apply(pull_back, adjoint)[1]
-    return solution[-1], -sum(map(jnp.sum, map(jnp.multiply, slopes, moves)), jnp.zeros(()))
+@jax.jit
+def _inner_product(left: list[Array], right: list[Array]) -> Array:
+    return sum(map(jnp.sum, map(jnp.multiply, left, right)), jnp.zeros(()))
+
+
+@program("residual", "chosen")
+def _slopes(
+    solution: tuple, parameters: Any, found: Array, residual: Callable, chosen: tuple[int, ...]
+) -> tuple[Array, list[Array]]:
+    """The last unknown, and its gradient in the `chosen` leaves of the parameters."""
+
+    def pull_back(solution: tuple, parameters: Any) -> Callable:
+        equations, values = _flat_equations(residual, solution, parameters, chosen)
+        return jax.vjp(equations, ravel_pytree(solution)[0], values)[1]
+
+    solution = implicit(residual, solution, parameters)
+    back, size = pull_back(solution, parameters), ravel_pytree(solution)[0].size
+    fixed, apply = jax.lax.stop_gradient(back), jax.jit(lambda back, x: back(x))
+    wanted = (found & (jnp.arange(size) == size - 1)).astype(float)
+    adjoint = gmres(lambda x: apply(fixed, x)[0], -wanted)
+    # The constant `wanted` is left out of this residual, which is only ever differentiated.
+    adjoint = implicit(lambda x, given: pull_back(*given)(x)[0], adjoint, (solution, parameters))
+    return solution[-1], apply(back, adjoint)[1]
 
 
 def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
@@ -109,6 +124,7 @@ def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
     return jax.lax.custom_linear_solve(matvec, b, gmres, gmres)
 
 
+@jax.jit
 def detach_unless(parameters: T, found: Array) -> T:
     """The parameters, cut off from whatever is computed from them unless `found`.
 
@@ -122,6 +138,7 @@ def detach_unless(parameters: T, found: Array) -> T:
     return jax.tree.map(detached, parameters)
 
 
+@jax.jit
 def nan_unless_found(values: T, found: Array, parameters: Any) -> T:
     """`values` if `found`, and otherwise NaN. Compute them from `detach_unless(parameters, found)`.
 

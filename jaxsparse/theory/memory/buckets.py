@@ -1,180 +1,217 @@
-"""A graph's inputs, arranged for the closure: nodes of like in-degree in padded buckets."""
+"""A given graph at any depth: nodes of like in-degree share a kernel, in padded buckets."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsparse._base import checks, limits
-from jaxsparse.graphs.graph import Graph, reverse_links
+from jaxsparse._base.reuse import Plan, Planner, Room, margin
+from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
-from jaxsparse.theory.memory import room as rooms
-from jaxsparse.theory.star import bases, quadrature
+from jaxsparse.model.update import update_of
+from jaxsparse.theory.memory import network, slots, windows
+from jaxsparse.theory.memory.closure import SpinLaws
+from jaxsparse.theory.memory.network import Network, Wiring, padded
+from jaxsparse.theory.memory.windows import State, Window
+from jaxsparse.theory.star import bases, kernel, quadrature
 
-LOG_PRECISION = 24.0
 _MOST_ENUMERATED = {1: 8, 2: 6}
-FEWEST_ENUMERATED = 5
-_BLIND_BETA = 10.0
-"""Where beta is hidden, a quadrature allows for this beta times a typical node's total input."""
+ALWAYS_ENUMERATED = 5
+_MOST_SEPARATE_DEGREE = 4
+_SPARE_SHARE = 0.1
+"""The most work that the spare room of one bucket may add, past what is negligible."""
+_NEGLIGIBLE_WORK = 2e4
+
+_planner = Planner(_NEGLIGIBLE_WORK)
 
 
 class Bucket(eqx.Module):
-    """Nodes that share one compiled kernel. Padding slots have a coupling of zero.
+    """Nodes that share one compiled kernel. A spare slot holds a spare link.
 
     `origins` indexes the two-way links' tables followed by the nodes' tables, and `lattice` holds
     each node's basis for unit couplings, if the bucket mixes degrees.
     """
 
     nodes: Int[Array, " node"]
+    degrees: Int[Array, " node"]
+    links: Int[Array, "node slot"]
     origins: Int[Array, "node slot"]
-    couplings: Float[Array, "node slot"]
     lattice: bases.FourierLattice | None
     kind: Literal["unit", "enumerated", "quadrature"] = eqx.field(static=True)
     points: int = eqx.field(static=True)
 
 
-class Layout(eqx.Module):
-    """The buckets, and where their results belong.
+class Buckets(Network):
+    """`slots` finds each table among the buckets' slots, and `places` each node among their nodes.
 
-    A two-way link's table has its target as centre, and the second half of these links are the
-    first half reversed. `slots` finds each among all the buckets' slots, and `places` finds each
-    node among the isolated nodes followed by the buckets' nodes. `unit` is the common |J|, if any.
-    Spare room is filled with copies of node 0 and link 0, whose results are never read.
+    Both count from 1, and 0 is a fair coin.
     """
 
     buckets: tuple[Bucket, ...]
-    isolated: Int[Array, " isolated"]
-    sources: Int[Array, " link"]
-    slots: Int[Array, " link"]
+    slots: Int[Array, " table"]
     places: Int[Array, " size"]
-    unit: Float[Array, ""]
+
+    def _kernels(
+        self, model: Model, bucket: Bucket, window: Window, inputs: Float[Array, "node a slot s"]
+    ) -> Float[Array, "node a slot b newest"]:
+        update, scale = update_of(model), coupling_scale(model)
+
+        def one_node(_: Array, arguments: tuple) -> Array:
+            node, degree, couplings, reach, lattice, laws = arguments
+            own = window if window.theta.ndim == 1 else window._replace(theta=window.theta[:, node])
+            if bucket.kind == "unit":
+                unit = abs(self.couplings[0]) * scale
+                return slots.unit_kernels(update, degree, unit, own, couplings, lattice, laws)
+            basis: bases.Basis = (
+                bases.enumeration(couplings * scale)
+                if reach is None
+                else (
+                    quadrature.quadrature(
+                        model.beta,
+                        couplings * scale,
+                        reach,
+                        bucket.points // 2,
+                        network.log_precision(),
+                    )
+                )
+            )
+            return slots.real_kernels(update, degree, basis, own, laws)
+
+        reach = self.reach(model)[bucket.nodes] if bucket.kind == "quadrature" else None
+        couplings = self.couplings[bucket.links]
+        arguments = bucket.nodes, bucket.degrees, couplings, reach, bucket.lattice, inputs
+        points = bucket.links.shape[1] * (2 * bucket.points) ** self.depth
+        return kernel.over_rows(one_node, arguments, points)
+
+    def spin_laws(self, model: Model) -> SpinLaws:
+        def laws(window: Window, state: State) -> tuple[Array, Array]:
+            paths, size = state.nodes.shape
+            one_way = jnp.broadcast_to(state.nodes, (paths, paths, size))
+            offered = jnp.concatenate([windows.answers(state.links), one_way], 2).transpose(2, 0, 1)
+            by_node, by_slot = [jnp.full((paths, 2, 1), 0.5)], [jnp.ones((1, paths, paths, 2))]
+            for bucket in self.buckets:
+                inputs = offered[bucket.origins].swapaxes(1, 2)
+                kernels = self._kernels(model, bucket, window, inputs)
+                by_node.append(slots.node_law(kernels, inputs))
+                by_slot.append(kernels.swapaxes(1, 2).reshape(-1, paths, paths, 2))
+            kernels = jnp.concatenate(by_slot)[self.slots].transpose(1, 3, 2, 0)
+            return windows.next_spin_law(kernels), jnp.concatenate(by_node, 2)[..., self.places]
+
+        return lambda window: lambda state: laws(window, state)
 
 
-def _padded(values: np.ndarray, size: int, filler: int = 0) -> np.ndarray:
-    return np.pad(values, (0, size - values.size), constant_values=filler)
-
-
-def _is_unit(graph: Graph) -> bool:
+def is_unit(graph: Graph) -> bool:
+    """Whether all couplings have one size, and none is traced."""
     if checks.is_traced(graph.couplings):
         return False
     sizes = np.unique(np.abs(np.asarray(graph.couplings)))
     return sizes.size == 1 and bool(sizes[0] > 0)
 
 
-def has_lattices(graph: Graph) -> bool:
-    """Whether no node needs a quadrature, at any depth."""
-    return (
-        _is_unit(graph)
-        or np.bincount(np.asarray(graph.targets)).max(initial=0) <= FEWEST_ENUMERATED
-    )
+def most_enumerated(depth: int) -> int:
+    """Up to this in-degree, unequal couplings are summed over every state of the inputs."""
+    return _MOST_ENUMERATED.get(depth, ALWAYS_ENUMERATED)
 
 
-def reach(model: Model, couplings: Float[Array, "node slot"]) -> Float[Array, ""]:
-    """The largest |beta h| of any of these nodes."""
-    inputs = jnp.max(jnp.sum(abs(couplings), axis=1)) * coupling_scale(model)
-    return model.beta * (jnp.max(abs(model.theta), initial=0) + inputs)
+def _basis(unit: bool, depth: int, degree: int, reach: Any) -> tuple[Any, int]:
+    """The kind of a bucket, and its points on one time axis."""
+    if unit:
+        return "unit", degree
+    if degree <= most_enumerated(depth):
+        return "enumerated", 2**degree
+    return "quadrature", 2 * bases.rounded_size(network.quadrature_nodes(reach.max()), 64) + 1
 
 
-def log_precision() -> float:
-    return min(LOG_PRECISION, -math.log(checks.rounding_unit()))
+def step_cost(wiring: Wiring, depth: int, reach: np.ndarray) -> limits.Cost:
+    """The cost of one step, with any quadrature good up to each node's `reach`."""
+    unit, work, memory, tables = is_unit(wiring.graph), 0.0, 0.0, float(wiring.graph.size)
+    for room in _rooms(wiring.degrees, 0, depth):
+        own = reach[room.members(wiring.degrees)]
+        points = float(_basis(unit, depth, room.most, own)[1]) ** depth
+        work += room.space * room.most * (2**depth * points * 120 + 4**depth * 200)
+        memory, tables = max(memory, 60 * room.most * points), tables + room.space * room.most
+    return limits.Cost(work, memory + 80 * tables * 4.0**depth)
 
 
-def _rounded_up(x: float) -> float:
-    """The next power of two from 1 on."""
-    return float(np.exp2(np.ceil(np.log2(np.maximum(x, 1)))))
-
-
-def _allowed_reach(model: Model, graph: Graph, couplings: Array | np.ndarray) -> float:
-    """A bound on `reach` where the parameters are known, and otherwise one for any usual beta."""
-    weights, known = checks.known((graph.couplings, couplings)), checks.known(model)
-    if weights is None:
-        return _BLIND_BETA * max(couplings.shape[1] * graph.size / graph.num_links, 2)
-    typical = float(np.abs(weights[0]).sum()) / graph.size or 1.0
-    relative = float(np.abs(weights[1]).sum(axis=1).max()) / typical
-    if known is None:
-        return _BLIND_BETA * max(relative, 2)
-    # Rounding up makes all buckets grow together, so a sweep seldom recompiles.
-    beta, scale = float(known.beta), float(coupling_scale(known))
-    field = beta * float(np.abs(known.theta).max(initial=0))
-    return _rounded_up(field) + _rounded_up(beta * scale * typical) * relative
-
-
-def _quadrature_points(model: Model, graph: Graph, couplings: Array | np.ndarray) -> int:
-    with jax.ensure_compile_time_eval():
-        needed = float(
-            quadrature.nodes_needed(_allowed_reach(model, graph, couplings), log_precision())
-        )
-    if not needed < 2**24:
-        raise ValueError(
-            f"beta={checks.describe(model.beta)} is too large for Memory on a graph with unequal "
-            f"|couplings| and in-degree {couplings.shape[1]}. Use a smaller beta, or simulate"
-        )
-    return 2 * bases.rounded_size(needed, 64) + 1
-
-
-def arrange(model: Model, graph: Graph, depth: int) -> Layout:
-    """Sort the graph's links into buckets. Links must be concrete; couplings need not be."""
-    opposite = reverse_links(graph)
-    sources, targets = np.asarray(graph.sources), np.asarray(graph.targets)
-    degrees = np.bincount(targets, minlength=graph.size)
-    by_target, starts = np.argsort(targets, kind="stable"), np.cumsum(degrees) - degrees
-    forward = np.flatnonzero(opposite > np.arange(opposite.size))
-    unit, enumerated, k_max = (
-        _is_unit(graph),
-        _MOST_ENUMERATED.get(depth, FEWEST_ENUMERATED),
-        model.degrees.k_max,
-    )
-    if not unit and degrees.max(initial=0) <= enumerated:
-        k_max = min(k_max, enumerated)  # Spare room must not bring in a quadrature.
-    shape = rooms.choose(degrees, forward.size, k_max, depth)
-    two_way = np.concatenate([_padded(half, shape.pairs) for half in (forward, opposite[forward])])
-    origins = two_way.size + sources
-    origins[forward] = np.arange(forward.size)
-    origins[opposite[forward]] = shape.pairs + np.arange(forward.size)
-    all_couplings = (
-        graph.couplings if checks.is_traced(graph.couplings) else np.asarray(graph.couplings)
-    )
-
-    isolated, places = np.flatnonzero(degrees == 0), np.zeros(graph.size, int)
-    places[isolated], placed = np.arange(isolated.size), shape.isolated
-    buckets, slots, filled = [], np.zeros(graph.num_links, int), 0
-    for room in shape.rooms:
+def arrange(wiring: Wiring, depth: int, reach: np.ndarray, k_max: int) -> Buckets:
+    """The closure of this wiring, with spare room for in-degrees up to `k_max`."""
+    graph, degrees, unit = wiring.graph, wiring.degrees, is_unit(wiring.graph)
+    if not unit and degrees.max() <= most_enumerated(depth):
+        k_max = min(k_max, most_enumerated(depth))  # Spare room must not bring in a quadrature.
+    rooms, pairs = _shared_rooms(degrees, wiring.pairs.shape[1], k_max, depth)
+    tables, starts = wiring.tables(pairs), np.cumsum(degrees) - degrees
+    origins = np.append(np.where(tables < 0, 2 * pairs + np.asarray(graph.sources), tables), 0)
+    places, quadrature_nodes = np.zeros((2, graph.size), int)
+    buckets, slot_of, filled, placed = [], np.zeros(graph.num_links + 1, int), 1, 1
+    for room in rooms:
         (fewest, most, count), members = room, room.members(degrees)
-        nodes, inputs = _padded(members, count), _padded(degrees[members], count, 1)
-        used = np.arange(most) < inputs[:, None]
-        links = by_target[_padded(starts[members], count)[:, None] + np.arange(most) * used]
-        real = np.flatnonzero(used[: members.size])
-        slots[links.ravel()[real]] = filled + real
+        used = np.arange(most) < padded(degrees[members], count)[:, None]
+        links = wiring.links[(padded(starts[members], count)[:, None] + np.arange(most)) * used]
+        links = np.where(used, links, graph.num_links)
+        slot_of[links.ravel()] = filled + np.arange(links.size)
         places[members] = placed + np.arange(members.size)
         filled, placed = filled + links.size, placed + count
-        couplings, lattice = all_couplings[links] * used, None
-        if unit:
-            kind, points = "unit", most
-            if fewest < most:
-                lattice = bases.unit_lattice(1.0, most, inputs - 1)
-        elif most <= enumerated:
-            kind, points = "enumerated", 2**most
-        else:
-            kind, points = "quadrature", _quadrature_points(model, graph, couplings)
-        buckets.append(Bucket(nodes, origins[links], couplings, lattice, kind, points))  # type: ignore[arg-type]
+        inputs = padded(degrees[members], count, most)
+        kind, points = _basis(unit, depth, most, np.append(reach[members], 0))
+        quadrature_nodes[members] = points // 2 * (kind == "quadrature")
+        lattice = bases.unit_lattice(1.0, most, inputs - 1) if unit and fewest < most else None
+        nodes = padded(members, count)
+        buckets.append(Bucket(nodes, inputs, links, origins[links], lattice, kind, points))
+    return Buckets(
+        depth=depth,
+        **wiring.network_fields(pairs, quadrature_nodes if quadrature_nodes.any() else None),
+        buckets=tuple(buckets),
+        slots=padded(slot_of[wiring.pairs], pairs).ravel(),
+        places=places,
+    )
 
-    indices = (_padded(isolated, shape.isolated), sources[two_way], slots[two_way], places)
-    size = abs(all_couplings[0]) if unit else 1.0
-    return Layout(tuple(buckets), *map(jnp.asarray, (*indices, size)))
+
+def _shared_rooms(degrees: np.ndarray, pairs: int, k_max: int, depth: int) -> tuple[Any, int]:
+    """The buckets' rooms and the space for two-way pairs, of an earlier program if they fit."""
+    if not degrees.any():
+        return (), 0
+    counts = np.bincount(degrees[degrees > 0])
+
+    def work(plan: Plan) -> float:
+        rooms, (two_way,) = plan
+        if rooms[0].most > max(k_max, counts.size - 1):
+            return math.inf
+        return sum(room.space * _node_work(room.most, depth) for room in rooms) + two_way.space
+
+    fresh = tuple(_rooms(degrees, k_max, depth)), (Room(0, 0, pairs + margin(pairs)),)
+    rooms, (paired,) = _planner.choose(degrees.size, (counts, np.array([pairs])), fresh, work)
+    return rooms, paired.space
 
 
-def step_cost(layout: Layout, depth: int) -> limits.Cost:
-    """The cost of one step."""
-    work = memory = 0.0
-    for bucket in layout.buckets:
-        count, slots = bucket.origins.shape
-        points = float(bucket.points) ** depth
-        work += count * slots * (2**depth * points * 120 + 4**depth * 200)
-        memory = max(memory, 60 * slots * points)
-    tables = sum(bucket.origins.size for bucket in layout.buckets) * 4.0**depth
-    return limits.Cost(work, memory + 80 * tables)
+def _node_work(degree: int, depth: int) -> float:
+    return float(degree) ** (min(depth, 16) + 1)
+
+
+def _rooms(degrees: np.ndarray, k_max: int, depth: int) -> list[Room]:
+    present, counts = np.unique(degrees[degrees > 0], return_counts=True)
+    work = sum(n * _node_work(k, depth) for k, n in zip(present, counts, strict=True))
+    budget, top = _SPARE_SHARE * work + _NEGLIGIBLE_WORK, int(present.max(initial=0))
+    # Another graph of the ensemble may have a larger hub.
+    larger = min(k_max, top * 3 // 2)
+    if present.size > 1 and larger > top > _MOST_SEPARATE_DEGREE:
+        hubs = counts[present > larger * 5 // 8].sum()
+        top = larger if hubs * _node_work(larger, depth) <= budget else top
+
+    rooms = []
+    while present.size:
+        below = min(max(top * 5 // 8, _MOST_SEPARATE_DEGREE), top - 1)
+        if top <= ALWAYS_ENUMERATED and counts.sum() * _node_work(top, depth) <= _NEGLIGIBLE_WORK:
+            below = 0  # Compiling a kernel for each degree would take longer than it saves.
+        inside = present > below
+        alone = present[inside].tolist() == [top]
+        count = int(counts[inside].sum())
+        spare = min(margin(count), int(budget / _node_work(top, depth)), degrees.size - count)
+        rooms.append(Room(top if alone else below + 1, top, count + spare))
+        present, counts = present[~inside], counts[~inside]
+        top = int(present.max(initial=0))
+    return rooms

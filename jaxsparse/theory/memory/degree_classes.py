@@ -5,7 +5,9 @@ sum over a node's inputs is a single power, and degrees in the hundreds are with
 """
 
 import math
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,9 +17,12 @@ from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import windows
+from jaxsparse.theory.memory.closure import SpinLaws
 from jaxsparse.theory.memory.windows import State, Window
 from jaxsparse.theory.star import bases, groups, kernel, kronecker
 from jaxsparse.theory.star.polynomials import power
+
+_NEGLIGIBLE_POINTS = 2**16
 
 
 def linked_degrees(model: Model) -> range:
@@ -25,14 +30,17 @@ def linked_degrees(model: Model) -> range:
     return range(max(model.degrees.k_min, 1), max(model.degrees.k_max, 1) + 1)
 
 
-def _buckets(degrees: range) -> list[range]:
+def _buckets(degrees: range, depth: int) -> list[range]:
     """Runs of degrees that share one compiled kernel, at the size of their largest."""
-    if degrees[-1] - 1 <= bases.MOST_REAL_INPUTS:
-        return [range(k, k + 1) for k in degrees]
     buckets, top = [], degrees[-1]
     while top >= degrees[0]:
-        below = max(top * 5 // 8 if top > 6 else 0, degrees[0] - 1)
-        buckets.append(range(below + 1, top + 1))
+        if top * (2.0 * top) ** depth <= _NEGLIGIBLE_POINTS:
+            below = 0  # Compiling more kernels would take longer than they save.
+        elif degrees[-1] - 1 <= bases.MOST_REAL_INPUTS:
+            below = top - 1
+        else:
+            below = top * 5 // 8 if top > 6 else 0
+        buckets.append(range(max(below + 1, degrees[0]), top + 1))
         top = below
     return buckets[::-1]
 
@@ -41,7 +49,7 @@ def step_cost(model: Model, depth: int) -> limits.Cost:
     """The cost of one step."""
     degrees = linked_degrees(model)
     table = 2.0 * len(degrees) ** 2 * 4**depth
-    points = sum(len(bucket) * (2.0 * bucket[-1]) ** depth for bucket in _buckets(degrees))
+    points = sum(len(bucket) * (2.0 * bucket[-1]) ** depth for bucket in _buckets(degrees, depth))
     work = 200 * table + points * (64 + 16 * math.log2(degrees[-1]))
     return limits.Cost(work, 8 * (10 * table + 6 * float(degrees[-1]) ** depth))
 
@@ -55,31 +63,37 @@ def node_shares(model: Model) -> Float[Array, " node"]:
     return jnp.append(pmf[0], jnp.append(pmf, 0)[degrees.start : degrees.stop])
 
 
-def _inputs(model: Model, state: State) -> Float[Array, "a s k"]:
+def _input_laws(model: Model) -> Callable[[State], Float[Array, "a s k"]]:
     """mu_k: the law of an input's path times its bond's sign, given the centre's path."""
-    signs = model.bonds._atoms()[1]
-    ends = model.degrees.excess_pmf()[linked_degrees(model).start - 1 :]
-    by_sign = windows.mean_answers(state.links, jnp.outer(signs, ends), over=(0, 2))
-    two_way = by_sign[:, ::-1, 0] + by_sign[:, :, 1]
+    signs, shares = model.bonds._atoms()[1], node_shares(model)
+    ends = jnp.outer(signs, model.degrees.excess_pmf()[linked_degrees(model).start - 1 :])
 
-    anyone = jnp.sum(state.nodes * node_shares(model)[None, :], axis=1)
-    one_way = signs[0] * anyone[::-1] + signs[1] * anyone
-    return model.epsilon * two_way + (1 - model.epsilon) * one_way[None, :, None]
+    def inputs(state: State) -> Array:
+        by_sign = windows.mean_answers(state.links, ends, over=(0, 2))
+        two_way = by_sign[:, ::-1, 0] + by_sign[:, :, 1]
+        anyone = jnp.sum(state.nodes * shares[None, :], axis=1)
+        one_way = signs[0] * anyone[::-1] + signs[1] * anyone
+        return model.epsilon * two_way + (1 - model.epsilon) * one_way[None, :, None]
+
+    return inputs
 
 
 def _kernels(
-    model: Model, window: Window, degrees: range, inputs: Float[Array, "k a s"]
-) -> Float[Array, "k a b newest"]:
-    """R_{k - 1} for a bucket of degrees."""
+    model: Model, window: Window, degrees: range
+) -> Callable[[Float[Array, "k a s"]], Float[Array, "k a b newest"]]:
+    """R_{k - 1} for a bucket of degrees, as a function of the inputs' laws."""
     coupling, depth = model.bonds._unit * coupling_scale(model), len(window.theta)
     others, size = np.array(degrees) - 1, degrees[-1]
 
-    def one_degree(basis: bases.Basis, exponent: int | Array, laws: Array) -> Array:
+    def prepared(basis: bases.Basis, exponent: int | Array) -> tuple:
         weights = kernel.rule_weights(
             basis, update_of(model), window.theta, coupling[None], exponent + 1
         )
         tables = kernel.weight_tables(basis, window.weights(basis, weights), free=1)
-        factors = groups.path_factors(basis, depth)
+        return tables, groups.path_factors(basis, depth), exponent
+
+    def one_degree(parts: tuple, laws: Array) -> Array:
+        tables, factors, exponent = parts
 
         def one_row(row: Array, law: Array) -> Array:
             summed = power(kronecker.spread(factors, law[None]), exponent, size - 1)
@@ -87,23 +101,30 @@ def _kernels(
 
         return kernel.over_rows(one_row, laws, size**depth)
 
-    if len(degrees) > 1:
-        arguments = bases.unit_lattice(coupling, size, others), jnp.asarray(others), inputs
-        return kernel.over_rows(lambda _, x: one_degree(*x), arguments, (2 * size) ** depth)
-    return one_degree(bases.fixed_lattice(coupling, size - 1), size - 1, inputs[0])[None]
+    if len(degrees) == 1:
+        parts = prepared(bases.fixed_lattice(coupling, size - 1), size - 1)
+        return lambda inputs: one_degree(parts, inputs[0])[None]
+    parts = jax.vmap(prepared)(bases.unit_lattice(coupling, size, others), jnp.asarray(others))
+    points = (2 * size) ** depth
+    return lambda inputs: kernel.over_rows(lambda _, x: one_degree(*x), (parts, inputs), points)
 
 
-def next_spin_laws(model: Model, state: State, window: Window) -> tuple[Array, Array]:
-    """The next spin's law given a link's window, and given a node's own."""
-    degrees, inputs = linked_degrees(model), _inputs(model, state)
-    by_degree = jnp.moveaxis(inputs, 2, 0)
-    kernels = jnp.concatenate(
-        [
-            _kernels(model, window, bucket, by_degree[bucket[0] - degrees[0] :][: len(bucket)])
-            for bucket in _buckets(degrees)
-        ]
-    ).transpose(1, 3, 2, 0)
+def spin_laws(model: Model) -> SpinLaws:
+    """Indexed by [a, newest, s, sign, class] and [a, newest, class]."""
+    degrees, input_laws = linked_degrees(model), _input_laws(model)
 
-    cavity = windows.next_spin_law(kernels)
-    linked = windows.next_spin_law(jnp.sum(kernels * inputs[:, None], axis=2))
-    return jnp.stack([cavity[:, :, ::-1], cavity], axis=3), linked
+    def laws_in(window: Window) -> Callable[[State], tuple[Array, Array]]:
+        buckets = [(x, _kernels(model, window, x)) for x in _buckets(degrees, len(window.theta))]
+
+        def laws(state: State) -> tuple[Array, Array]:
+            inputs = input_laws(state)
+            by_degree = jnp.moveaxis(inputs, 2, 0)
+            parts = [kernels(by_degree[x[0] - degrees[0] :][: len(x)]) for x, kernels in buckets]
+            kernels = jnp.concatenate(parts).transpose(1, 3, 2, 0)
+            cavity = windows.next_spin_law(kernels)
+            linked = windows.next_spin_law(jnp.sum(kernels * inputs[:, None], axis=2))
+            return jnp.stack([cavity[:, :, ::-1], cavity], axis=3), linked
+
+        return laws
+
+    return laws_in

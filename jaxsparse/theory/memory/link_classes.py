@@ -17,6 +17,7 @@ from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale, is_reciprocal
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import degree_classes, slots, windows
+from jaxsparse.theory.memory.closure import SpinLaws
 from jaxsparse.theory.memory.windows import State, Window
 from jaxsparse.theory.star import kernel
 
@@ -81,8 +82,12 @@ def _ends(model: Model, kind: int) -> Float[Array, " class"]:
     return jnp.concatenate(parts)
 
 
-def next_spin_laws(model: Model, state: State, window: Window) -> tuple[Array, Array]:
-    """The next spin's law given a link's window, and given a node's own."""
+def spin_laws(model: Model) -> SpinLaws:
+    """Indexed by [a, newest, s, sign, class] and [a, newest, class]."""
+    return lambda window: lambda state: _laws(model, state, window)
+
+
+def _laws(model: Model, state: State, window: Window) -> tuple[Array, Array]:
     paths, depth = len(state.nodes), len(window.theta)
     ends = jnp.stack([_ends(model, kind) for kind in (0, 1)])
     two_way = windows.mean_answers(state.links, ends, over=(2,))
@@ -93,7 +98,7 @@ def next_spin_laws(model: Model, state: State, window: Window) -> tuple[Array, A
 
     def one_class(_: Array, arguments: tuple[Array, Array]) -> Array:
         signs, laws = arguments
-        return slots.unit_kernels(update_of(model), unit, window, signs, None, laws)
+        return slots.unit_kernels(update_of(model), len(signs), unit, window, signs, None, laws)
 
     by_link, by_node, done = [], [], 0
     for group in _classes(model):

@@ -5,7 +5,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse.model.update import Update
 from jaxsparse.theory.memory import windows
@@ -28,6 +28,7 @@ def _all_but_one(x: Array) -> Array:
 
 def unit_kernels(
     update: Update,
+    degree: ArrayLike,
     unit: Array,
     window: Window,
     couplings: Array,
@@ -38,7 +39,6 @@ def unit_kernels(
     basis = bases.fixed_lattice(unit, len(couplings) - 1)
     if lattice is not None:
         basis = dataclasses.replace(lattice, couplings=unit[None])
-    degree = jnp.count_nonzero(couplings)
     weights = window.weights(
         basis, kernel.rule_weights(basis, update, window.theta, unit[None], degree)
     )

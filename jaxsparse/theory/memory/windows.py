@@ -5,11 +5,12 @@ end, each spin of which comes one step later. A node's table is indexed by [a, .
 last, so that sums over spins vectorise.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks
@@ -52,12 +53,36 @@ def initial_state(depth: int, node_m0: Array, link_m0: Array) -> State:
     return State(links, law(node_m0), jnp.full((paths, *node_m0.shape), 1 / paths))
 
 
-def flip(state: State) -> State:
-    """The state with every spin reversed."""
+def _flipped(state: State) -> State:
     return State(state.links[::-1, ::-1], state.nodes[::-1], state.earlier_nodes[::-1])
 
 
+def even_part(state: State) -> State:
+    """The part of a state, or of a change in one, that a spin flip leaves alone."""
+    return jax.tree.map(lambda x, flipped: (x + flipped) / 2, state, _flipped(state))
+
+
+def odd_part(state: State) -> State:
+    """The part that a spin flip negates."""
+    return jax.tree.map(lambda x, flipped: (x - flipped) / 2, state, _flipped(state))
+
+
+def kept_symmetric(state: State, symmetric: Bool[Array, ""]) -> State:
+    """The state, without an odd part if it should have none, but with all its derivatives.
+
+    Rounding errors would otherwise grow into a spontaneous magnetization.
+    """
+    odd = jax.lax.stop_gradient(odd_part(state))
+    return jax.tree.map(lambda x, odd: x - jnp.where(symmetric, odd, 0), state, odd)
+
+
+def tolerance(state: State) -> Float[Array, ""]:
+    """The change in a state at which iteration stops."""
+    return checks.rounding_unit() ** 0.8 * jnp.maximum(1, jnp.linalg.norm(ravel_pytree(state)[0]))
+
+
 def node_means(state: State) -> Float[Array, " node"]:
+    """The mean of each node's newest spin."""
     return jnp.sum(state.nodes[1::2] - state.nodes[::2], axis=0)
 
 
@@ -65,11 +90,23 @@ def share(part: Array, whole: Array, smallest: float | None = None) -> Array:
     """part / whole for a binary choice, and 1/2 where `whole` is too small to mean anything."""
     if smallest is None:
         smallest = float(jnp.finfo(whole.dtype).tiny) ** 0.5
-    scale = jax.lax.stop_gradient(whole)
-    usable = scale > smallest
-    # Scaling first keeps 1 / whole^2 out of the derivative, where it would overflow.
-    inverse = jnp.where(usable, 1 / jnp.where(usable, scale, 1), 0)
-    return jnp.where(usable, part * inverse, 0.5) / jnp.where(usable, whole * inverse, 1)
+    return _share(part, whole, smallest)
+
+
+def _inverse(whole: Array, smallest: float) -> Array:
+    return jnp.where(whole > smallest, 1, 0 * whole) / jnp.maximum(whole, smallest)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _share(part: Array, whole: Array, smallest: float) -> Array:
+    return jnp.where(whole > smallest, part * _inverse(whole, smallest), 0.5)
+
+
+@_share.defjvp
+def _share_jvp(smallest: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # This form needs no 1 / whole^2, which would overflow, and few arrays from the forward pass.
+    ratio = _share(*primals, smallest)
+    return ratio, (tangents[0] - ratio * tangents[1]) * _inverse(primals[1], smallest)
 
 
 def answers(links: Float[Array, "a s ..."]) -> Float[Array, "a s ..."]:
@@ -107,51 +144,18 @@ def next_spin_law(kernel_values: Float[Array, "a newest ..."]) -> Float[Array, "
 def lone_spin_law(
     update: Update, theta: Float[Array, " node"], degree: ArrayLike
 ) -> Float[Array, "2 node"]:
+    """The law of a spin without inputs."""
     return update.probability(bases.SPINS[:, None], 0, theta[None, :], 0, degree)
 
 
 def extend(table: Float[Array, "a ..."], law: Float[Array, "a newest ..."]) -> Array:
-    """Append the next spin to the path a, and forget its oldest."""
+    """The table with the next spin appended to the path a, and its oldest forgotten."""
     half = len(table) // 2
     joint = table[:half, None] * law[:half] + table[half:, None] * law[half:]
     return joint.reshape(table.shape)
 
 
 def normalised(state: State) -> State:
+    """The state without the drift that rounding leaves in its sums."""
     links = state.links / state.links.sum(axis=(0, 1), keepdims=True)
     return State(links, state.nodes / state.nodes.sum(axis=0, keepdims=True), state.earlier_nodes)
-
-
-def run(
-    step: Callable[[State, Window], State],
-    observe: Callable[[State], Any],
-    state: State,
-    theta: Float[Array, "_time ..."],
-    steps: int,
-    symmetric: Bool[Array, ""],
-) -> Array:
-    """What `observe` gives at t = 1..steps, with gradient memory that grows as sqrt(steps).
-
-    `theta` has one row per step, or one for all. A `symmetric` run is kept so, since rounding
-    errors would otherwise grow into a spontaneous magnetization.
-    """
-    depth = len(state.nodes).bit_length() - 1
-
-    def advance(state: State, t: Array) -> tuple[State, Array]:
-        times = t - 2 * jnp.arange(depth)[::-1]
-        state = step(state, Window(theta[jnp.clip(times - 1, 0, len(theta) - 1)], times > 0))
-
-        def mended(x: Array, flipped: Array) -> Array:
-            return x + jax.lax.stop_gradient(jnp.where(symmetric, (flipped - x) / 2, 0))
-
-        state = jax.tree.map(mended, state, flip(state))
-        return state, observe(state)
-
-    @jax.checkpoint
-    def advance_block(state: State, times: Array) -> tuple[State, Array]:
-        return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), state, times)
-
-    count = max(round(steps**0.5), 1)
-    times = 1 + jnp.arange(count * -(-steps // count)).reshape(count, -1)
-    observed = jax.lax.scan(advance_block, state, times)[1]
-    return observed.reshape(times.size, *observed.shape[2:])[:steps]

@@ -59,16 +59,25 @@ def nodes_needed(reach: ArrayLike, log_precision: float, smoothing: ArrayLike = 
     return highest * (reach + log_precision / 2) / (2 * math.pi)
 
 
+def midpoints(
+    index: Array, nodes: ArrayLike, reach: Array, log_precision: float
+) -> tuple[Array, Array]:
+    """The u and the weight of the node `index` among `nodes`, elementwise.
+
+    Any nodes beyond `nodes_needed` go into more precision.
+    """
+    reach, budget = jax.lax.stop_gradient(reach), 2 * math.pi**2 * nodes
+    affordable = budget / (reach + jnp.hypot(reach, jnp.sqrt(budget)))
+    step = 2 * math.pi / (reach + jnp.clip(affordable, log_precision, _MOST_LOG_PRECISION) / 2)
+    u = step * (index + 0.5)
+    return u, -2 * step * jnp.exp(-math.pi * u / 2) / jnp.expm1(-math.pi * u)
+
+
 def quadrature(
     beta: Array, couplings: Float[Array, " bond"], reach: Array, nodes: int, log_precision: float
 ) -> Quadrature:
-    """The basis with `nodes` positive nodes. Any beyond `nodes_needed` go into more precision."""
-    reach = jax.lax.stop_gradient(reach)
-    budget = 2 * math.pi**2 * nodes
-    affordable = budget / (reach + jnp.hypot(reach, math.sqrt(budget)))
-    step = 2 * math.pi / (reach + jnp.clip(affordable, log_precision, _MOST_LOG_PRECISION) / 2)
-    u = step * (jnp.arange(nodes, dtype=float) + 0.5)
-    weights = -2 * step * jnp.exp(-math.pi * u / 2) / jnp.expm1(-math.pi * u)
+    """The basis with `nodes` positive nodes."""
+    u, weights = midpoints(jnp.arange(nodes, dtype=float), nodes, reach, log_precision)
 
     def mirrored(x: Array) -> Array:
         return jnp.concatenate([-x[::-1], jnp.zeros(1), x])

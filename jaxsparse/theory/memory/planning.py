@@ -1,0 +1,129 @@
+"""Choose how to sum the inputs of a given graph, size any quadrature, and keep to the limits."""
+
+import jax
+import numpy as np
+
+from jaxsparse._base import checks, limits
+from jaxsparse.graphs.graph import Graph
+from jaxsparse.model import Model
+from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.update import update_of
+from jaxsparse.theory.memory import buckets, lanes, network
+from jaxsparse.theory.memory.closure import sampled_advice
+from jaxsparse.theory.memory.network import Network, Wiring
+
+BLIND_REACH = 10.0
+"""Where values are hidden, a quadrature allows for this beta times a typical node's total input."""
+_MOST_NODES = 2**24
+
+
+def refusal(model: Model, graph: Graph) -> str | None:
+    """Why the closure does not cover this graph, if it does not."""
+    own = graph.self_couplings
+    if own is not None and (checks.is_traced(own) or np.asarray(own).any()):
+        return "Memory follows every other spin of a node, which self-couplings would tie together"
+    if update_of(model).is_tanh or buckets.is_unit(graph):
+        return None
+    if Wiring.of(graph).degrees.max() <= buckets.ALWAYS_ENUMERATED:
+        return None
+    return (
+        f"Memory sums {type(model.rule).__name__} only for fixed couplings of one size, or for up "
+        f"to {buckets.ALWAYS_ENUMERATED} inputs; its quadrature for other nodes is that of tanh"
+    )
+
+
+def needs_quadrature(wiring: Wiring, depth: int) -> bool:
+    """Whether some node has too many unequal couplings to be summed exactly."""
+    on_lattice = lanes.lattice_unit(wiring) if depth == 1 else buckets.is_unit(wiring.graph)
+    return not on_lattice and wiring.degrees.max() > buckets.most_enumerated(depth)
+
+
+def relative_strengths(wiring: Wiring) -> tuple[np.ndarray, float | None]:
+    """Each node's summed |couplings| over a typical node's, and that; a guess if they're hidden."""
+    couplings, linked = checks.known(wiring.graph.couplings), np.count_nonzero(wiring.degrees)
+    if couplings is None:
+        return 1 + wiring.degrees * linked / max(wiring.links.size, 1), None
+    sums = wiring.totals(np.abs(np.asarray(couplings)))
+    typical = float(sums.sum() / max(linked, 1)) or 1.0
+    return sums / typical, typical
+
+
+def warn_if_blind(resolution: int | None) -> None:
+    """Say that a quadrature has its default size, unless the user has chosen one."""
+    if resolution is None:
+        checks.warn_of_fixed_size(
+            "the quadrature of Memory on a graph with unequal couplings cannot follow traced "
+            "values. It has its default size, so results may be NaN once beta times a typical "
+            f"node's summed |couplings| passes {BLIND_REACH:g}",
+            "Give Memory a resolution: 1 accepts this size, and n reaches n times as far",
+        )
+
+
+def _rounded_up(x: float) -> float:
+    """The next power of two from 1 on."""
+    return float(np.exp2(np.ceil(np.log2(np.maximum(x, 1)))))
+
+
+def _reach(model: Model, wiring: Wiring, resolution: int | None, warn: bool) -> np.ndarray:
+    """A bound on each node's |beta h| where values are known, and otherwise a usual one."""
+    relative, typical = relative_strengths(wiring)
+    with jax.ensure_compile_time_eval():
+        known = checks.known((model.beta, model.theta, coupling_scale(model)))
+    if known is None or typical is None:
+        if warn:
+            warn_if_blind(resolution)
+        linked = max(np.mean(wiring.degrees > 0), 0.1)
+        return BLIND_REACH * (resolution or 1) * np.maximum(relative / linked, 2)
+    beta, scale, field = float(known[0]), float(known[2]), float(np.abs(known[1]).max(initial=0))
+    # Rounding up makes all nodes grow together, so a sweep seldom recompiles.
+    with np.errstate(invalid="ignore"):
+        return _rounded_up(beta * field) + _rounded_up(beta * scale * typical) * relative
+
+
+def closure_of(
+    model: Model,
+    wiring: Wiring,
+    depth: int,
+    resolution: int | None,
+    steps: int,
+    job: str | None = None,
+    reach: np.ndarray | None = None,
+) -> Network:
+    """The closure on a graph, if `steps` steps are within the limits.
+
+    Args:
+        model, wiring: what is solved.
+        depth, resolution: the arguments of `Memory`.
+        steps: the horizon of a time series, or else about how many steps the `job` takes.
+        job: the name of a search, for messages.
+        reach: the largest |beta h| of each node. By default it follows from the model.
+    """
+    quadrature = needs_quadrature(wiring, depth)
+    if reach is None:
+        reach = _reach(model, wiring, resolution, warn=quadrature)
+    if not network.quadrature_nodes(reach.max()) < _MOST_NODES:
+        if quadrature:
+            raise ValueError(
+                f"beta={checks.describe(model.beta)} is too large for Memory on a graph with "
+                f"unequal |couplings| and in-degree {wiring.degrees.max()}. Use a smaller beta; "
+                f"{sampled_advice()}"
+            )
+        reach = np.full(reach.shape, float(_MOST_NODES))
+    unit = lanes.lattice_unit(wiring)
+    in_lanes = unit is not None or needs_quadrature(wiring, 1)
+
+    def cost(depth: int, steps: int) -> limits.Cost:
+        if depth == 1 and in_lanes:
+            work, memory = lanes.step_cost(wiring, unit, reach)
+        else:
+            work, memory = buckets.step_cost(wiring, depth, reach)
+        return limits.Cost(work * steps, memory + 32.0 * wiring.graph.size * (1 if job else steps))
+
+    advice, name = sampled_advice(), f"{job or 'A step'} of Memory on this graph"
+    limits.require_horizon(lambda n: cost(n, steps if job else 1), depth, name, advice, "depth")
+    if job is None:
+        advice = "A smaller depth is cheaper. " * (depth > 1) + advice
+        limits.require_horizon(lambda t: cost(depth, t), steps, "Memory on this graph", advice)
+    if depth == 1 and in_lanes:
+        return lanes.arrange(wiring, unit, reach)
+    return buckets.arrange(wiring, depth, reach, model.degrees.k_max)
