@@ -43,3 +43,8 @@ def _flag(name: str, value: Any) -> str:
     if any(word.lstrip("'").startswith("-") for word in words):
         return " ".join(f"--{name}={word}" for word in words)
     return " ".join([f"--{name}", *words])
+
+
+def sampled() -> str:
+    """How to choose the method that takes every model."""
+    return either("method=jaxsparse.Sampled(key)", "--sampled")

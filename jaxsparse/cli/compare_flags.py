@@ -1,13 +1,24 @@
 """The flags of `jaxsparse compare`, and the models and options that they stand for."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
 from jaxsparse.cli.output import whole_number
 from jaxsparse.graphs.conversion import ROWS, SELF_LINKS
 from jaxsparse.graphs.reading.reader import FORMATS
-from jaxsparse.model import Gaussian, Model, PlusMinus, Poisson, PowerLaw, Regular
+from jaxsparse.model import (
+    Gaussian,
+    Glauber,
+    MajorityVote,
+    Metropolis,
+    Model,
+    PlusMinus,
+    Poisson,
+    PowerLaw,
+    Regular,
+)
 
 # These default to None, so that a flag which does not apply can be refused instead of ignored.
 _ENSEMBLE = ("regular", "poisson", "power_law", "eta", "J", "gaussian", "epsilon", "size", "graphs")
@@ -16,6 +27,11 @@ _READER = (
     *("header", "skip", "delimiter", "decimal", "comments", "encoding", "max_bytes"),
     *("format", "fold_case", "two_way", "self_links", "rows", "sheet"),
 )
+_RULES: dict[str, Any] = {
+    "glauber": Glauber,
+    "metropolis": Metropolis,
+    "majority-vote": MajorityVote,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,15 +43,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--theta", type=float, default=0.0, help="external field (default: 0)")
     add("--m0", type=float, default=0.4, help="initial magnetization (default: 0.4)")
     add("--no-normalize", action="store_true", help="use couplings J, not J / c")
+    add("--rule", type=_rule_name, choices=_RULES, default="glauber", help="default: glauber")
+    add("--noise", type=float, help="for majority-vote: the chance of going against the field")
+    add("--rate", type=float, help="chance that a spin is updated in a step (default: 1)")
+    add("--self-coupling", type=float, metavar="J", help="a spin's weight in its own field")
     add("--steps", type=whole_number(0), default=8, metavar="N", help="default: 8")
 
-    add = parser.add_argument_group("computation").add_argument
-    add(
+    group = parser.add_argument_group("computation")
+    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    either(
         "--depth",
         type=whole_number(1),
         metavar="N",
         help="use the closure Memory(N) (default: exact for an ensemble, 1 for a network)",
     )
+    either(
+        "--sampled",
+        action="store_true",
+        help="answer by simulation, which takes any model and any number of steps",
+    )
+    add("--no-transition", action="store_true", help="skip the search for a network's transition")
     add(
         "--replicas",
         type=whole_number(2),
@@ -101,6 +128,11 @@ def _add_network(group: Any) -> None:
     add("--max-bytes", type=whole_number(1, 2**53), metavar="N")
 
 
+def _rule_name(text: str) -> str:
+    """The flag's spelling, also of `MajorityVote`, `majority_vote` or `majority`."""
+    return "majority-vote" if re.fullmatch("majority.?(vote)?", text.lower()) else text.lower()
+
+
 def _column(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
@@ -127,7 +159,14 @@ def require_one_subject(arguments: argparse.Namespace) -> None:
 
 def dynamics(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments that `Model` and `Model.from_graph` share."""
-    return _given(arguments, ("beta", "theta", "m0")) | {"normalize": not arguments.no_normalize}
+    noise = _given(arguments, ("noise",))
+    if bool(noise) != (arguments.rule == "majority-vote"):
+        raise ValueError("--rule majority-vote and --noise P go together")
+    options = _given(arguments, ("beta", "theta", "m0", "rate", "self_coupling"))
+    return options | {
+        "normalize": not arguments.no_normalize,
+        "rule": _RULES[arguments.rule](**noise),
+    }
 
 
 def ensemble(arguments: argparse.Namespace) -> Model:

@@ -44,40 +44,68 @@ def formatted(values: Any, style: str) -> list[str]:
     return ["-" if np.isnan(value) else format(value, style) for value in np.asarray(values)]
 
 
-def z_scores(theory: Evolution, runs: Simulation) -> np.ndarray:
+def _predicted(theory: Evolution | None, runs: Simulation) -> np.ndarray:
+    """The theory's m(t) at the simulation's times, and NaN where it has none."""
+    known = np.zeros(0) if theory is None else np.asarray(theory.magnetization)
+    return np.pad(known, (0, runs.mean.size - known.size), constant_values=np.nan)
+
+
+def z_scores(theory: Evolution | None, runs: Simulation) -> np.ndarray:
     """(simulation - theory) / standard error. NaN where the two agree without any noise."""
-    difference, error = np.asarray(runs.mean - theory.magnetization), np.asarray(runs.stderr)
+    difference, error = np.asarray(runs.mean) - _predicted(theory, runs), np.asarray(runs.stderr)
     # If every spin of every run did the same, the theory may still differ by a few rare flips.
     spins = runs.size * np.prod(runs.magnetization.shape[:2])
     unexplained = np.where(abs(difference) > 20 / spins, np.copysign(np.inf, difference), np.nan)
     return np.where(error > 0, difference / np.where(error > 0, error, 1), unexplained)
 
 
-def comparison(theory: Evolution, runs: Simulation) -> dict[str, list[str]]:
+def comparison(theory: Evolution | None, runs: Simulation) -> dict[str, list[str]]:
     """The columns of a table of m(t)."""
     return {
         "t": [str(t) for t in range(runs.mean.size)],
-        "theory": formatted(theory.magnetization, ".6f"),
+        "theory": formatted(_predicted(theory, runs), ".6f"),
         "simulation": formatted(runs.mean, ".6f"),
         "stderr": formatted(runs.stderr, ".6f"),
         "z": formatted(z_scores(theory, runs), "+.2f"),
     }
 
 
-def print_verdict(z: np.ndarray, samples: int) -> bool:
-    """Say whether noise explains the z-scores, whose errors come from `samples` values each."""
-    z = abs(z[~np.isnan(z)])
+def nodes_beyond_noise(theory: Any, measured: Any, replicas: int) -> np.ndarray:
+    """Whether each node's mean differs from the theory's, at any time, by more than the noise.
+
+    Replicas are independent, so the count of those in which a node is up is binomial.
+    """
+    chance = np.clip((1 + np.asarray(theory)) / 2, 1e-12, 1 - 1e-12)
+    ups = np.rint(replicas * (1 + np.asarray(measured)) / 2).astype(int)
+    tails = (
+        scipy.special.bdtr(ups, replicas, chance),
+        scipy.special.bdtrc(ups - 1, replicas, chance),
+    )
+    return (np.minimum(*tails) < _FALSE_ALARM / (2 * ups.size)).any(axis=0)
+
+
+def print_verdict(z: np.ndarray, samples: int, nodes: np.ndarray | None = None) -> bool:
+    """Say whether noise explains the z-scores, whose errors come from `samples` values each.
+
+    `nodes` is the result of `nodes_beyond_noise`. Returns whether theory and simulation agree.
+    """
+    z, agrees = abs(z[~np.isnan(z)]), True
     if z.size == 0:
         print("The runs show no spread, so there are no z-scores.")
-        return True
-    # Bonferroni's bound holds however strongly the times are correlated.
-    bound = -scipy.special.stdtrit(samples - 1, _FALSE_ALARM / (2 * z.size))
-    agrees = bool(z.max() <= bound)
-    print(
-        f"Largest |z| of {z.size}: {z.max():.2f}. Noise alone stays under {bound:.2f} with "
-        f"probability {1 - _FALSE_ALARM:.1%} (Student's t, {samples - 1} degrees of freedom).\n"
-        + ("Theory and simulation agree." if agrees else "Theory and simulation differ.")
-    )
+    else:
+        # Bonferroni's bound holds however strongly the times are correlated.
+        bound = -scipy.special.stdtrit(samples - 1, _FALSE_ALARM / (2 * z.size))
+        agrees = bool(z.max() <= bound)
+        print(
+            f"Largest |z| of {z.size}: {z.max():.2f}. Noise alone stays under {bound:.2f} with "
+            f"probability {1 - _FALSE_ALARM:.1%} (Student's t, {samples - 1} degrees of freedom)."
+        )
+    if nodes is not None:
+        agrees &= not nodes.any()
+        print(
+            f"Nodes further apart than noise allows at those odds: {nodes.sum()} of {nodes.size}."
+        )
+    print(f"Theory and simulation {'agree' if agrees else 'differ by more than the noise'}.")
     return agrees
 
 

@@ -103,7 +103,8 @@ def site_magnetization(
     """Each node's m_i at one `time`, theory against simulation, with their rms difference.
 
     Both results must be for the same graph, and `runs` needs `site_magnetization=True`. The
-    default time is the last that both reach.
+    default time is the last that both reach. Where the theory is right, 95% of the nodes lie in
+    the grey band, which is the replicas' noise.
     """
     checks.instance("theory", theory, Evolution, "the result of evolve")
     checks.instance("runs", runs, Simulation, "the result of simulate")
@@ -142,10 +143,26 @@ def site_magnetization(
     low, high = min(ax.dataLim.min), max(ax.dataLim.max)
     limits = np.array([low, high]) + np.array([-1, 1]) * max(0.04 * (high - low), 1e-3)
     ax.axline((low, low), slope=1, **style.GUIDE)
+    _noise_band(ax, np.clip(limits, -1, 1), np.prod(runs.magnetization.shape[:2]), x, own_error)
     ax.set(xlim=limits, ylim=limits, aspect="equal")
     ax.set(xlabel=f"theory $m_i({time})$", ylabel=f"simulation $m_i({time})$")
     style.legend(ax, loc="upper left")
     return ax
+
+
+def _noise_band(
+    ax: Axes, limits: np.ndarray, replicas: Any, theory: np.ndarray, error: np.ndarray | None
+) -> None:
+    """A spin of mean m has the variance 1 - m^2, and a sampled theory adds its own share."""
+    share = 1 / replicas
+    if error is not None:
+        share += np.sum(error**2) / max(np.sum(1 - theory**2), 1e-12)
+    m = np.linspace(*limits, 201)
+    half = 1.96 * np.sqrt(share * (1 - m**2))
+    ax.fill_between(m, m - half, m + half, color=style.GREY, alpha=0.25, linewidth=0, zorder=0)
+    if not ax.texts:
+        corner: dict[str, Any] = {"transform": ax.transAxes, "ha": "right", "fontsize": "small"}
+        ax.text(0.97, 0.03, "grey: 95% of the noise", **corner)
 
 
 def correlation(matrix: Any, *, ax: Axes | None = None) -> Axes:

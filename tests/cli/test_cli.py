@@ -32,6 +32,7 @@ def tables(text):
     return np.array(rows, float).T
 
 
+@pytest.mark.slow
 def test_reproduce(run, tmp_path, monkeypatch):
     monkeypatch.setattr(reproduce, "STEPS", 3)
     monkeypatch.setattr(reproduce, "_DEGREES", (3,))
@@ -46,6 +47,7 @@ def test_reproduce(run, tmp_path, monkeypatch):
     assert all(figure.read_bytes().startswith(b"\x89PNG") for figure in figures)
 
 
+@pytest.mark.slow
 def test_the_boundary_sets_each_measurement_beside_its_own_theory(monkeypatch, tmp_path, capsys):
     def closed_form(key, model, size):
         return 0.5 / np.tanh(model.beta / 3), 0.001
@@ -59,6 +61,7 @@ def test_the_boundary_sets_each_measurement_beside_its_own_theory(monkeypatch, t
     assert (tmp_path / "boundary.png").exists()
 
 
+@pytest.mark.slow
 def test_compare_an_ensemble(run, tmp_path):
     flags = "--regular 3 --eta 0.4 --beta 3 --epsilon 1 --steps 3 --size 1000 --graphs 6"
     status, out, _ = run(f"compare {flags} --out m.svg")
@@ -68,13 +71,57 @@ def test_compare_an_ensemble(run, tmp_path):
 
 
 def test_compare_a_network(run, tmp_path):
-    status, out, err = run("compare --network tree.csv --words dual=-1 --steps 2 --replicas 256")
+    status, out, err = run(
+        "compare --network tree.csv --words dual=-1 --steps 2 --replicas 256 --no-transition"
+    )
     assert status == 0 and "agree" in out
     assert "4 nodes, 4 links" in out and "epsilon = 0.5000" in out
     assert err == "jaxsparse: warning: tree.csv: dropped 1 self-link(s)\n"
     # The inputs of b cancel on average, and so do the means of a and c.
     assert tables(out)[1, :2].tolist() == [0.4, 0]
     assert (tmp_path / "figures/compare.png").exists()
+
+
+@pytest.mark.slow
+def test_compare_finds_a_network_s_transition_and_who_moves_it(run, tmp_path):
+    # In a clique of four, the closure orders at tanh(beta) = 1/2. The fifth node only listens.
+    links = [f"{i},{j}" for i in "abcd" for j in "abcde" if i != j]
+    (tmp_path / "clique.csv").write_text("\n".join(links))
+    status, out, _ = run("compare --network clique.csv --no-normalize --replicas 256")
+    assert status == 0 and f"steady order at beta = {np.arctanh(0.5):.5f}" in out
+    shares = re.findall(r"^ +([a-e]) +(\S+) +\d +\d$", out, re.MULTILINE)
+    assert {node: float(x) for node, x in shares} == dict.fromkeys("abcd", 0.25) | {"e": 0}
+    # Such short loops are beyond the theory.
+    assert "differ by more than the noise" in out
+
+
+@pytest.mark.slow
+def test_compare_samples_what_no_theory_reaches(run):
+    flags = "--gaussian 1 0.5 --beta 2 --epsilon 0.5 --steps 100 --size 1000 --graphs 6"
+    status, out, _ = run(f"compare {flags} --max-work 1e8")
+    assert status == 0 and re.search(r"exact to t = [1-9]; later m\(t\) is sampled", out)
+    assert "agree" in out and re.search(r"^ +100 +- +0\.\d+ +0\.\d+ +-$", out, re.MULTILINE)
+    status, out, _ = run(
+        "compare --network tree.csv --words dual=-1 --self-links keep --replicas 64"
+    )
+    assert status == 0 and "self-couplings: 1" in out and "pass --sampled" in out
+
+
+@pytest.mark.slow
+def test_compare_takes_other_updates(run):
+    flags = "--rule majority-vote --noise 0.1 --rate 0.5 --self-coupling 2 --eta 1 --steps 1"
+    status, out, _ = run(f"compare {flags} --size 1000 --graphs 6")
+    assert status == 0 and "agree" in out and "MajorityVote(noise=0.1)" in out
+    # The spin's own weight outvotes its inputs.
+    assert tables(out)[1, 1] == pytest.approx(0.4 * (0.5 + 0.5 * 0.8), abs=1e-6)
+
+
+def test_single_nodes_can_fail_the_verdict(capsys):
+    # Of 100 fair coins, 72 or more are up with odds of 6e-6, and 64 or more with 3e-3.
+    nodes = output.nodes_beyond_noise([[0, 0, 1, 0]], [[0.44, 0.28, 1, -0.44]], 100)
+    assert nodes.tolist() == [True, False, False, True]
+    assert not output.print_verdict(np.zeros(3), 100, nodes)
+    assert "2 of 4" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -87,7 +134,11 @@ def test_compare_a_network(run, tmp_path):
         ("compare --power-law 2.5 1.5 9", "k_min must be a whole number"),
         ("compare --regular 3 --poisson 3", "not allowed with"),
         ("compare --gaussian 0 1 --eta 0.5", "cannot go with --gaussian"),
-        ("compare --epsilon 1 --steps 100", "--depth N.*--max-work"),
+        ("compare --epsilon 1 --steps 100", "--depth N.*--sampled.*--max-work"),
+        ("compare --gaussian 1 1 --epsilon 0.5 --depth 2", "PlusMinus bonds only.*--sampled"),
+        ("compare --depth 2 --sampled", "not allowed with"),
+        ("compare --rule MajorityVote", "--noise P go together"),
+        ("compare --noise 0.1", "--noise P go together"),
         ("compare --undirected", "--undirected needs --network"),
         ("compare --network tree.csv --epsilon 0", "cannot go with --network"),
         ("compare --network absent.csv", "absent.csv: No such file"),
@@ -105,6 +156,7 @@ def test_bad_input_gives_one_line(run, command, message):
     assert re.fullmatch(f"jaxsparse: error: .*{message}.*\n", err)
 
 
+@pytest.mark.slow
 def test_the_module_runs_as_a_program():
     command = [sys.executable, "-m", "jaxsparse", "compare", "--m0", "2"]
     done = subprocess.run(command, capture_output=True, text=True)
@@ -124,6 +176,7 @@ def test_the_verdict_can_fail(capsys):
     np.testing.assert_array_equal(z, [np.nan, np.inf])
 
 
+@pytest.mark.slow
 def test_simulation_alone_finds_the_exact_threshold(capsys):
     model = js.Model(js.Regular(3), js.PlusMinus(1), beta=3.0)
     value, error = boundary._measure(jax.random.key(0), model, 10_000)

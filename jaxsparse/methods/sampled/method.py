@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxsparse._base import checks
+from jaxsparse._base import advice, checks
 from jaxsparse.graphs import Graph
 from jaxsparse.graphs.graph import LARGEST_SIZE
 from jaxsparse.methods.base import Located, Method, Question, Search, Settling
@@ -82,7 +82,7 @@ class Sampled(Method):
 
     @staticmethod
     def usage() -> str:
-        return "method=jaxsparse.Sampled(key)"
+        return advice.sampled()
 
     @classmethod
     def refusal(cls, question: Question) -> str | None:

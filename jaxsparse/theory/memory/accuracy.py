@@ -94,6 +94,6 @@ def warn_if_doubtful(
             "Memory may be far off here, in derivatives and transitions most of all: it forgets "
             "frozen disorder, whose measure epsilon B <tanh^2(beta J / c)> is about "
             f"{float(x):.1f}, and is safe only under {LARGEST_TRUSTED:g}. Check with "
-            f"{advice.either('method=jaxsparse.Sampled(key)', '--sampled')}, which has error bars.",
+            f"{advice.sampled()}, which has error bars.",
             AccuracyWarning,
         )

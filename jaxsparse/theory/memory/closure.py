@@ -59,4 +59,4 @@ class Closure(eqx.Module):
 
 def sampled_advice() -> str:
     """The sentence that ends an error about a job that the closure cannot do."""
-    return f"{advice.either('method=jaxsparse.Sampled(key)', '--sampled')} has no such limit."
+    return f"{advice.sampled()} has no such limit."
