@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -128,7 +129,7 @@ class Memory(Method):
             return result
         # Not computed, since jax_debug_nans would take it for a failure.
         return dataclasses.replace(
-            result, overlap=jnp.asarray(np.array(np.nan, result.cycle.dtype))
+            result, overlap=jax.device_put(np.array(np.nan, result.cycle.dtype))
         )
 
     def critical_points(self, model: Model, graph: Graph | None, search: Search) -> Located:

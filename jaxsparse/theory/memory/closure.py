@@ -1,15 +1,17 @@
 """What the solvers need of a closure, whether of an ensemble or of a given graph."""
 
 import abc
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsparse._base import advice
+from jaxsparse._base import advice, checks
 from jaxsparse.model import Model
-from jaxsparse.model.model import is_valid
+from jaxsparse.model.model import is_valid, parameter
 from jaxsparse.theory.memory.windows import State, Window
 
 Step = Callable[[State], State]
@@ -60,3 +62,29 @@ class Closure(eqx.Module):
 def sampled_advice() -> str:
     """The sentence that ends an error about a job that the closure cannot do."""
     return f"{advice.sampled()} has no such limit."
+
+
+def off_the_edges(model: Model) -> Model:
+    """The model, except that a parameter is moved just inside its domain while it has a derivative.
+
+    In the cold, at eta = 1 or m0 = 1 for example, some windows have no weight, and so no
+    conditional law. The value does not need one, but a derivative that gives them weight does.
+    """
+    moved = {}
+    for name, value in model.parameters.items():
+        domain = parameter(model, name)[1]
+        if not isinstance(value, int) and name not in ("beta", "c") and domain != checks.FINITE:
+            gap = checks.rounding_unit() ** 0.5 / (value.size if "probabilities" in name else 1)
+            moved[name] = _inside(value, domain.low + gap, domain.high - gap)
+    return model.replace(**moved)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _inside(x: Array, low: float, high: float) -> Array:
+    return x
+
+
+@_inside.defjvp
+def _inside_jvp(low: float, high: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x,) = primals
+    return x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x), tangents[0]

@@ -9,7 +9,7 @@ from jaxsparse._base.programs import program
 from jaxsparse.model import Model
 from jaxsparse.model.model import stays_unmagnetized
 from jaxsparse.theory.memory import windows
-from jaxsparse.theory.memory.closure import Closure
+from jaxsparse.theory.memory.closure import Closure, off_the_edges
 from jaxsparse.theory.memory.windows import State, Window
 
 
@@ -23,6 +23,7 @@ def magnetization(model: Model, closure: Closure, steps: int, least: int) -> Flo
 
 @program("doublings")
 def _series(model: Model, closure: Closure, steps: Array, doublings: int) -> Array:
+    valid, model = closure.is_valid(model), off_the_edges(model)
     dynamics, theta = closure.dynamics(model), jnp.atleast_1d(model.theta)
     symmetric = stays_unmagnetized(model)
 
@@ -42,4 +43,4 @@ def _series(model: Model, closure: Closure, steps: Array, doublings: int) -> Arr
 
     times = 1 + jnp.arange(2**doublings).reshape(2 ** (doublings // 2), -1)
     means = jax.lax.scan(advance_block, closure.initial_state(model), times)[1]
-    return checks.nan_unless(means.reshape(times.size, *means.shape[2:]), closure.is_valid(model))
+    return checks.nan_unless(means.reshape(times.size, *means.shape[2:]), valid)

@@ -17,7 +17,7 @@ from jaxsparse._base import checks, roots
 from jaxsparse._base.records import Status
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model, brackets
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.model import coupling_scale, locate
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps
 from jaxsparse.theory.criterion import MESSAGES, Criterion
@@ -28,6 +28,7 @@ from jaxsparse.theory.memory.network import Network, Wiring
 from jaxsparse.theory.memory.windows import State
 
 _TYPICAL_STEPS = 500
+_SHORT_OF_ENDS = 1e-3
 _FIRST_REACH, _USUAL_REACH = 8.0, 64.0
 """Beta times a typical node's summed |couplings|: where the first quadrature of a search ends, and
 where a search with a quadrature ends unless its bracket goes further."""
@@ -81,6 +82,14 @@ class ClosureEigenvalue(Criterion):
             checks.rounding_unit() ** 0.7,
         )
         return pair.value - 1, converged & pair.converged, state, pair
+
+    def interval(self, model: Model, name: str, bracket: brackets.Bracket) -> brackets.Interval:
+        low, high, scale = super().interval(model, name, bracket)
+        if name in ("beta", "epsilon") or locate(model, name)[0] != "rule":
+            return brackets.Interval(low, high, scale)
+        # A rule without noise freezes, which holds an eigenvalue at 1 with no transition.
+        gap = _SHORT_OF_ENDS * jnp.minimum(high - low, 1)
+        return brackets.Interval(low + gap, high - gap, scale)
 
     def search_options(self, model: Model, name: str) -> dict[str, Any]:
         # Symmetry can first help order and then hinder it, so epsilon may have two roots.

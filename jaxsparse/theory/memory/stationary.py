@@ -11,7 +11,7 @@ from jaxsparse.model import Model
 from jaxsparse.model.model import stays_unmagnetized
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.memory import windows
-from jaxsparse.theory.memory.closure import Closure, Step
+from jaxsparse.theory.memory.closure import Closure, Step, off_the_edges
 from jaxsparse.theory.memory.windows import State
 
 TYPICAL_STEPS = 100
@@ -28,6 +28,7 @@ def solve(model: Model, closure: Closure, max_steps: ArrayLike) -> outcomes.Cycl
     The closure forgets the distant past, so an ensemble has no overlap. On a given graph, two
     replicas in one state are independent.
     """
+    valid, model = closure.is_valid(model), off_the_edges(model)
     fixed, held = jax.lax.stop_gradient((model, closure))
     symmetric, state = stays_unmagnetized(fixed), held.initial_state(fixed)
     if held.depth > 1:
@@ -49,7 +50,7 @@ def solve(model: Model, closure: Closure, max_steps: ArrayLike) -> outcomes.Cycl
         tolerance=margin,
         threshold=1.0,
     )
-    valid, converged, frozen = held.is_valid(fixed), converged & decided, abs(growth - 1) <= margin
+    converged, frozen = converged & decided, abs(growth - 1) <= margin
     found = valid & converged & ~frozen
     status = Status.first(
         outcomes.MESSAGES,
