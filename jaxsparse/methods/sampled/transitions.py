@@ -58,7 +58,7 @@ _MULTIPLES = (0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 8, 32)
 _MOST_BISECTIONS, _MOST_MOVES = 16, 5
 _TOLERANCE = 0.003
 """The relative change of p_c with time, and the relative noise, that need no longer runs."""
-_MOST_MEMORY = 0.07
+_MOST_FADING = 0.07
 _LARGEST_AMPLITUDE = 0.6
 
 
@@ -72,9 +72,16 @@ class Probe(NamedTuple):
     """The fate of a small amplitude in a short run at `value`."""
 
     value: float
-    amplitude: float  # Late in the run; zero if it is lost in the noise.
-    kept: float  # Its ratio to that at half the time.
+    amplitude: float  # Late in the run.
+    kept: float  # Its ratio to that at half the time, or zero if it is lost in the noise.
     grows: bool
+
+
+class Recall(NamedTuple):
+    """What spins still know of the middle of a run at its end."""
+
+    correlation: float
+    fading: float  # The share of its fall that came in the last quarter. Frozen spins add nothing.
 
 
 class Fit(NamedTuple):
@@ -142,13 +149,17 @@ class Finder:
             for left, right in itertools.pairwise(sorted(probes.values())):
                 if left.grows != right.grows:
                     return self._bisect(*((right, left) if left.grows else (left, right)))
+        # A short run can misjudge slow growth or decay, so look closer where it was slowest.
         if probes[value].grows:
-            return Outcome("always_ordered")
-        # Slow growth can pass for slow decay in a short run.
-        best = max(probes.values(), key=lambda probe: probe.kept)
-        if best.kept < 0.7:
-            return Outcome("no_transition")
-        return self._refine(best.value, 0.05 * self._magnitude(best.value))
+            doubtful, status = min(probes.values(), key=lambda x: x.amplitude), "always_ordered"
+            is_clear = doubtful.amplitude > self.top
+        else:
+            doubtful, status = max(probes.values(), key=lambda x: x.kept), "no_transition"
+            is_clear = doubtful.kept < 0.7
+        if is_clear:
+            return Outcome(status)
+        closer = self._refine(doubtful.value, 0.05 * self._magnitude(doubtful.value))
+        return Outcome(status) if closer.status == "unresolved" and doubtful.grows else closer
 
     def _at(self, value: float) -> Model:
         return self.model.replace(**{self.search.name: np.asarray(value)})
@@ -183,8 +194,8 @@ class Finder:
                     + ". Follow stationary along the parameter instead"
                 )
 
-    def _run(self, index: int, values: list[float], steps: int, starts: Any) -> tuple[Any, float]:
-        """z by value, replica and time, and how far spins are from forgetting half the run."""
+    def _run(self, index: int, values: list[float], steps: int, starts: Any) -> tuple[Any, Recall]:
+        """z by value, replica and time, and the spins' memory."""
         experiment, amplitudes, memories = self.experiment, [], []
         rng = np.random.default_rng([*np.asarray(jax.random.key_data(experiment.key)), index])
         chance = np.resize(starts if self.absorbing else (1 + starts) / 2, experiment.replicas)
@@ -202,9 +213,9 @@ class Finder:
             # Averaging neighbouring times removes the other kind of order.
             amplitudes.append((m[:, 1:] + m[:, :-1]) / 2)
             far, near = (_correlation(*look, *looks[-1]) for look in looks[:2])
-            memories.append((near - far) / max(1 - far, 1e-9))
+            memories.append((far, (near - far) / max(1 - far, 1e-9)))
         z = np.stack(amplitudes)
-        return (1 + z) / 2 if self.absorbing else z, float(np.mean(memories))
+        return (1 + z) / 2 if self.absorbing else z, Recall(*np.mean(memories, axis=0))
 
     def _first_steps(self, value: float) -> int:
         rate = max(float(self._at(value).rate), 1 / 32)
@@ -213,17 +224,20 @@ class Finder:
     def _probe(self, value: float) -> Probe:
         steps, start = self._first_steps(value), self.top / 3
         self.experiment.expect(steps)
-        z = self._run(0, [value], steps, np.array([start]))[0][0]
+        (z,), memory = self._run(0, [value], steps, np.array([start]))
         early, late = z[:, steps // 4 : steps // 2].mean(1), z[:, steps // 2 :].mean(1)
 
-        def is_positive(x: np.ndarray, errors: float) -> bool:
-            return x.mean() > errors * x.std() / math.sqrt(x.size - 1) + 1e-9
+        def error(x: np.ndarray) -> float:
+            return x.std() / math.sqrt(x.size - 1) + 1e-9
 
-        if not (is_positive(late, 4) and late.mean() > 0.05 * start and early.mean() > 0):
-            return Probe(value, 0.0, 0.0, False)
-        kept = late.mean() / early.mean()
-        saturated = late.mean() > 2 * start and kept > 0.95
-        return Probe(value, late.mean(), kept, saturated or is_positive(late - early, 2.5))
+        amplitude = max(late.mean(), error(late))
+        if amplitude < max(4 * error(late), 0.02 * start) or early.mean() <= 0:
+            return Probe(value, amplitude, 0.0, False)
+        # A steady amplitude is order too, unless spins merely keep their first values.
+        kept = amplitude / early.mean()
+        holds = kept > 0.95 and (amplitude > 2 * start or memory.correlation < 0.25)
+        rises = np.mean(late - early) > 2.5 * error(late - early)
+        return Probe(value, amplitude, kept, holds or rises)
 
     def _bisect(self, decays: Probe, grows: Probe) -> Outcome:
         for _ in range(_MOST_BISECTIONS):
@@ -237,16 +251,26 @@ class Finder:
     def _refine(self, centre: float, width: float) -> Outcome:
         """Move a pair of values onto the transition: on one graph first, and then on all."""
         every, steps, graphs = self.experiment.graphs, self._first_steps(centre), 1
-        moves, prolonged = 0, False
+        moves, prolonged, longest = 0, False, self.longest
         while True:
             width = min(width, self.high - self.low)
             left = float(np.clip(centre - width / 2, self.low, self.high - width))
             pair, magnitude = [left, min(left + width, self.high)], self._magnitude(centre)
-            z, memory = self._run_pair(pair, steps, graphs)
-            fit, settled = self._fit(z, pair), memory < _MOST_MEMORY
-            saturates = z[..., -1].mean(axis=(0, 1)).max() > _LARGEST_AMPLITUDE
+            z, fading = self._run_pair(pair, steps, graphs)
+            fit, settled = self._fit(z, pair), fading < _MOST_FADING
+            ends = z[..., -1].mean(axis=(0, 1))
+            rungs = ends.mean(axis=0)
+            # At a discontinuous transition the high rungs run away while the low ones stay.
+            runaway = np.any((ends[:, -1] > _LARGEST_AMPLITUDE) & (ends[:, 0] < self.top / 3))
+            if fit is None and settled and steps > 8 and rungs[-1] < 1.5 * rungs[0]:
+                # In a small graph the amplitudes soon merge, and only a shorter run shows them.
+                steps = longest = steps // 2
+                continue
             if fit is None:
+                # Widen the pair, unless its two amplitudes differ greatly already.
+                lower, higher = np.sort(ends.sum(axis=1))
                 widest = min(self.high - self.low, max(magnitude, self.scale / 2))
+                widest = widest if higher < 3 * lower else width
                 in_place, width = width >= widest, min(3 * width, max(width, widest))
             else:
                 target = float(np.clip(fit.value, self.low, self.high))
@@ -254,7 +278,7 @@ class Finder:
                 in_place = pair[0] - slack <= target <= pair[1] + slack
                 allowed = max(_TOLERANCE * magnitude, fit.rounding, abs(fit.value - target) / 4)
                 # By then the finite size has undone the amplitudes, and more time adds nothing.
-                spent = steps * fit.rounding * abs(fit.slope) > 0.25
+                spent = longest < self.longest or steps * fit.rounding * abs(fit.slope) > 0.25
                 settled &= spent or abs(fit.shift) < allowed + 1.5 * fit.shift_noise
                 centre = float(np.clip(target, pair[0] - reach, pair[1] + reach))
                 # Narrow enough for the growth to be linear, and wide enough to show its slope.
@@ -262,30 +286,30 @@ class Finder:
                 visible = width * 4 * fit.slope_noise / abs(fit.slope) * math.sqrt(graphs / every)
                 width = min(2 * width, max(min(0.03 * magnitude, 0.5 * unit), visible))
 
-            if (saturates or not in_place) and moves < _MOST_MOVES:
-                moves, self.top = moves + 1, self.top / (1 + saturates)
+            if (runaway or not in_place) and moves < _MOST_MOVES:
+                moves, self.top = moves + 1, self.top / (1 + runaway)
             elif not settled:
-                if steps == self.longest:
-                    return Outcome("ageing")
+                if steps == longest:
+                    return Outcome("ageing" if longest == self.longest else "unresolved")
                 steps, moves = 2 * steps, min(moves, _MOST_MOVES - 2)
             elif graphs < every:
                 graphs, moves = every, 0
             elif fit is None or not in_place:
                 return Outcome("unresolved")
-            elif fit.noise < _TOLERANCE * magnitude or prolonged or spent or steps == self.longest:
+            elif fit.noise < _TOLERANCE * magnitude or prolonged or spent or steps == longest:
                 return self._verdict(fit, pair)
             else:
                 steps, prolonged = 2 * steps, True
 
     def _run_pair(self, pair: list[float], steps: int, graphs: int) -> tuple[np.ndarray, float]:
-        """z by independent sample, replica, value, rung and time, and the spins' memory."""
+        """z by independent sample, replica, value, rung and time, and `Recall.fading`."""
         starts = self.top * np.arange(1, _RUNGS + 1) / _RUNGS
         self.experiment.expect(2 * graphs * steps)
         found = self.experiment.each(lambda index: self._run(index, pair, steps, starts), graphs)
         z = np.stack([z for z, _ in found]).reshape(graphs, 2, -1, _RUNGS, steps - 1).swapaxes(1, 2)
         if graphs == 1:
             z = z.reshape(LANES // _RUNGS, -1, *z.shape[2:])
-        return z, float(np.mean([memory for _, memory in found]))
+        return z, float(np.mean([memory.fading for _, memory in found]))
 
     def _fit(self, z: np.ndarray, pair: list[float]) -> Fit | None:
         """The estimate, or None if the noise hides the slope."""
