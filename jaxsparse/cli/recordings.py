@@ -209,8 +209,8 @@ def _spike_columns(table: _Table, options: Options) -> tuple[Row | None, int, in
     chosen = options.time is not None or options.unit is not None
     body = [cells for _, cells in table.head[len(table.head) // 2 :]]
     width = max(map(len, body))
-    columns = itertools.zip_longest(*body, fillvalue="")
-    spins = sum(any(column) and _all_spins(set(column)) for column in columns)
+    values = map(set, itertools.zip_longest(*body, fillvalue=""))
+    spins = sum(any(column) and _all_spins(column) for column in values)
     # A raster may also have times and trials. A single column of spins may be the units 0 and 1.
     if not chosen and spins >= max(width - 2, 2):
         return None

@@ -44,5 +44,7 @@ def move_together(regression: Regression, fits: Fits, random: np.random.Generato
     weights = np.triu(1 / np.outer(power, power), 1)
     # The square of a sum, less its squares, has mean zero however rare or bursty the spikes are.
     excess = np.sum(weights * (products**2 - squares))
-    variance = 2 * np.sum(weights**2 * (squares**2 - fourths).clip(0))
+    # Two nodes that never coincided would seem to have no noise, so independence sets a floor.
+    noise = np.maximum(weights**2 * (squares**2 - fourths), regression.design.age.size**-2.0)
+    variance = 2 * np.triu(noise, 1).sum()
     return bool(excess > 5 * np.sqrt(variance) and excess > _TOLERATED * np.sum(weights * squares))
