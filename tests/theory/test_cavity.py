@@ -250,6 +250,13 @@ def test_float32_near_the_critical_point_with_strict_checks(float32, below):
     assert abs(fields.magnetization - bethe_magnetization(3, beta, 0.0)) < 1e-4
 
 
+@slow
+def test_many_inputs_add_rounding_but_still_converge():
+    state = js.stationary(REGULAR.replace(c=600, eta=1.0, beta=1.5, m0=0.85), resolution=16)
+    assert state.status == "converged"
+    assert abs(state.magnetization - bethe_magnetization(600, 1.5, 0.0)) < 1e-6
+
+
 def diluted(x):
     return js.stationary(DILUTED.replace(beta=x[0], theta=x[1], eta=x[2])).magnetization
 

@@ -42,6 +42,11 @@ def units_of(model: Model, doubted: ArrayLike) -> Model:
     return jax.tree.map_with_path(unit, model)
 
 
+def tightened(tolerance: ArrayLike, too_cold: Array) -> Array:
+    """The tolerance to compare with. Where beta is lowered, the fine grid is hardly the better."""
+    return tolerance * jnp.where(too_cold, 0.1, 1)
+
+
 def compared(
     values: Array, model: Model, observe: Observe, grids: Any, units: Model, tolerance: ArrayLike
 ) -> Array:
@@ -81,7 +86,7 @@ def _compared_jvp(primals: tuple, tangents: tuple, *, observe: Observe, taken: t
 
     def on_grid(grid: tuple) -> Array:
         def function(model: Model) -> Array:
-            return observe(model, *grid, len(taken))
+            return observe(model, grid[0], grid[1], len(taken))
 
         for leaves in taken:
             function = _jacobian(function, leaves)

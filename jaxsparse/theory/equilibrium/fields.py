@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsparse._base import roots
+from jaxsparse._base import programs, roots
 from jaxsparse._base.records import Record, Status
 from jaxsparse.model import Model
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.equilibrium import solver
 from jaxsparse.theory.equilibrium.grid import CavityMap
-from jaxsparse.theory.equilibrium.stationary import checked_model, cycle_of
+from jaxsparse.theory.equilibrium.stationary import checked_model, cycle_of, is_stable
 
 
 class CavityFields(Record):
@@ -80,7 +79,7 @@ def cavity_fields(
     )
 
 
-@jax.jit(static_argnames="resolution")
+@programs.program("resolution")
 def _cavity_fields(model: Model, resolution: int, tolerance: Array, max_steps: int) -> CavityFields:
     state = solver.solve(solver.with_sign_chosen(model), resolution, tolerance, max_steps)
     cycle = cycle_of(model, state, resolution, tolerance)
@@ -91,11 +90,11 @@ def _cavity_fields(model: Model, resolution: int, tolerance: Array, max_steps: i
 
     # The solver's masses can be negative. A few steps with linear shares give true densities.
     smooth = CavityMap(moving, resolution, cubic=False)
-    even = smooth.steps(roots.implicit(residual, state.biases[0], moving), 5)[-1]
+    even = smooth.steps(roots.implicit(residual, state.biases[0], moving), 5)[-1:]
     reach = max(model.degrees.k_max, 1) * resolution
     fields, (cavity, _, local) = (
         jnp.concatenate([x[..., -reach:], x[..., : reach + 1]], axis=-1)
-        for x in (smooth.fields, smooth.sums(even))
+        for x in (smooth.fields, smooth.sums(even)[0])
     )
     # Exactly 1, but it hands on a NaN derivative of the moments.
     doubt = 1 + 1e-20 * (cycle.magnetization[0] + cycle.overlap)
@@ -106,4 +105,5 @@ def _cavity_fields(model: Model, resolution: int, tolerance: Array, max_steps: i
 
     values = density(local), density(cavity), cycle.magnetization[0], cycle.overlap
     values = roots.nan_unless_found(values, state.found, model)
-    return CavityFields(fields, *values, cycle.stable, cycle.period, state.error, cycle.status)
+    stable = is_stable(state)
+    return CavityFields(fields, *values, stable, cycle.period, state.error, cycle.status)

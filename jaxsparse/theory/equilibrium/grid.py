@@ -9,6 +9,7 @@ The state is the law of u, as masses on nodes that span the largest coupling. Th
 the same grid continued for k_max inputs, so that no field can fall off it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -28,6 +29,8 @@ from jaxsparse.theory.star.groups import generating
 
 SPARE_NODES = 2
 """Nodes beyond each end, since a lopsided stencil at the end would amplify ripples."""
+LARGEST_BATCH = 2**22
+"""The most nodes times fields to hold at once."""
 _GAUSSIAN_SPAN = 6.0
 """Standard deviations within the grid. Couplings beyond them, 2e-9 of all, count as at its edge."""
 
@@ -160,9 +163,14 @@ class CavityMap(eqx.Module):
         inputs = range(max(degrees.k_min - 2, 0), degrees.k_max + 1)
         return jnp.fft.irfft(generating(law, inputs, waves), self.fields.size)
 
-    def sums(self, biases: Float[Array, " node"]) -> Float[Array, "3 field"]:
+    def _each(self, function: Callable[[Array], Array], items: Array) -> Array:
+        """`function` of each item: side by side, or in turn where that would take much memory."""
+        small = self.fields.size * self.transfers.shape[1] <= LARGEST_BATCH
+        return jax.vmap(function)(items) if small else jax.lax.map(function, items)
+
+    def sums(self, biases: Float[Array, "time node"]) -> Float[Array, "time 3 field"]:
         """The masses of the fields for each of `input_laws`: Q(h), its derivative, and P(h)."""
-        return jax.vmap(self._summed, (None, 0))(biases, self.laws)
+        return self._each(lambda x: jax.vmap(self._summed, (None, 0))(x, self.laws), biases)
 
     def step(self, biases: Float[Array, " node"]) -> Float[Array, " node"]:
         """The biases one step later."""
@@ -183,14 +191,17 @@ class CavityMap(eqx.Module):
         is why the paramagnet's criterion does not hold in an ordered state.
         """
         size, length = self.transfers.shape[1], self.fields.size
-        nodes = jnp.arange(size, dtype=jnp.int32)[:, None]
-        squeeze = sum(
-            jnp.where(nodes == places[None, :], shares[None, :], 0)
-            for places, shares in zip(self.squeeze.nodes.T, self.squeeze.shares.T, strict=True)
-        )
-        waves = jnp.fft.rfft(squeeze)[None] * jnp.fft.rfft(sums[:, 1:2]).conj()
-        landing = jnp.fft.irfft(waves, length)[..., np.arange(size) - size // 2]
-        steps = jnp.einsum("tyu,kyv->tkuv", landing, self.transfers, precision="highest")
+        others = jnp.fft.rfft(sums[:, 1]).conj()
+
+        def landing(node: Array) -> Array:
+            """The mass that is squeezed to `node`, given the time and one input's bias."""
+            stencil = zip(self.squeeze.nodes.T, self.squeeze.shares.T, strict=True)
+            shares = sum(jnp.where(places == node, shares, 0) for places, shares in stencil)
+            correlated = jnp.fft.irfft(jnp.fft.rfft(shares)[None, :] * others, length)
+            return correlated[:, np.arange(size) - size // 2]
+
+        landings = self._each(landing, jnp.arange(size, dtype=jnp.int32))
+        steps = jnp.einsum("ytu,kyv->tkuv", landings, self.transfers, precision="highest")
         # A law keeps its total mass: what one node gains, the middle one loses.
         steps -= steps[:, :, size // 2, None] * jnp.array([1.0, 0.0])[None, :, None, None]
         return jnp.matmul(steps[1], steps[0], precision="highest")

@@ -5,7 +5,7 @@ leaps over very many steps of the linearised map, which go only where the iterat
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsparse._base import checks
 from jaxsparse.theory.equilibrium.grid import CavityMap
+
+T = TypeVar("T", bound=tuple)
 
 _STEPS_PER_ROUND = 64
 _LONGEST_LEAP = 1.0
@@ -50,10 +52,10 @@ def iterate(
     rounding = checks.rounding_unit()
     noise, near = max(1e-13, rounding * (32 + cavity.model.degrees.k_max)), rounding**0.25
     cells = jnp.arange(start.size, dtype=float) - start.size // 2
-    yes, no = jnp.array(True), jnp.array(False)
+    yes, no, far = jnp.array(True), jnp.array(False), jnp.array(jnp.inf, float)
 
     def one_round(carry: tuple) -> tuple:
-        _, left, limit = carry
+        _, left, moved_before, limit = carry
 
         def step(carry: tuple) -> tuple:
             _, count, (_, older, last), (_, _, spread) = carry
@@ -65,82 +67,79 @@ def iterate(
             more &= count + 1 < jnp.minimum(left, _STEPS_PER_ROUND)
             return more | (count % 2 == 0), count + 1, (older, last, new), sizes
 
-        first = yes, 0, (limit.biases,) * 3, (jnp.array(jnp.inf, float),) * 3
+        first = yes, 0, (limit.biases,) * 3, (far,) * 3
         _, _, (earlier, even, odd), (moved, to_goal, _) = _repeat(step, first)
 
         def examine() -> tuple[Array, Limit]:
-            sums = jax.vmap(cavity.sums)(jnp.stack([even, odd]))
+            sums = cavity.sums(jnp.stack([even, odd]))
             matrices = cavity.linearised(sums)
             # A symmetric law leaps without its odd modes. Its replica symmetry is known exactly.
             mirrored = (matrices[:1] + matrices[:1, :, ::-1]) / 2
-            matrices = jnp.where(
-                symmetric & (jnp.arange(2) == 1)[:, None, None], mirrored, matrices
-            )
-            growth, leaps, ahead = _extrapolate(matrices, odd - earlier)
-            leap, rest = (jnp.where(symmetric, x[1], x[0]) for x in (leaps, ahead))
-            converged = (moved <= noise) & (rest <= near)
+            replaced = symmetric & (jnp.arange(2) == 1)[:, None, None]
+            powers = _extrapolate(jnp.where(replaced, mirrored, matrices), odd - earlier)
+            leap, rest = (jnp.where(symmetric, x[1], x[0]) for x in (powers.leap, powers.reach))
+            # Many inputs add more rounding, which shows as a change that has stopped shrinking.
+            stalled = (moved <= 1000 * noise) & (2 * moved > moved_before)
+            converged = ((moved <= noise) | stalled) & (rest <= near)
             biases = jnp.where(converged, odd, earlier + leap)
             more = ~converged & (left > _STEPS_PER_ROUND) & jnp.isfinite(moved)
-            return more, Limit(biases, cavity.moments(sums), growth, converged & jnp.isinf(goal[0]))
+            reached = converged & jnp.isinf(goal[0])
+            return more, Limit(biases, cavity.moments(sums), jnp.exp(powers.rate), reached)
 
         more, limit = jax.lax.cond(
             to_goal <= 4 * near, lambda: (no, limit._replace(reached=yes)), examine
         )
-        return more, left - _STEPS_PER_ROUND, limit
+        return more, left - _STEPS_PER_ROUND, moved, limit
 
-    return _repeat(one_round, (yes, max_steps, Limit(start, jnp.zeros((2, 3)), jnp.zeros(2), no)))[
-        2
-    ]
+    blank = Limit(start, jnp.zeros((2, 3)), jnp.zeros(2), no)
+    return _repeat(one_round, (yes, max_steps, far, blank))[-1]
 
 
-def _extrapolate(matrices: Array, change: Array) -> tuple[Array, Array, Array]:
-    """Square some linear maps until the powers of each have clearly decayed or grown.
+class _Powers(NamedTuple):
+    """Linear maps to the power `steps`, as exp(scale) * matrix, and what they make of a change."""
 
-    Returns:
-        For each, its spectral radius; the sum of `change` over as many steps as one leap may take;
-        and the size of that sum over all the steps.
-    """
+    undecided: Bool[Array, ""]
+    steps: Float[Array, ""]
+    matrix: Float[Array, "map node node"]
+    scale: Float[Array, " map"]
+    rate: Float[Array, " map"]
+    """The logarithm of the spectral radius."""
+    total: Float[Array, "map node"]
+    """The change, summed over the steps."""
+    reach: Float[Array, " map"]
+    """The size of that sum."""
+    leap: Float[Array, "map node"]
+    """The last such sum that was short enough to trust."""
 
-    def double(carry: tuple) -> tuple:
-        # The map to the power `steps` is exp(scale) * power.
-        _, steps, power, scale, total, leap, _, _ = carry
-        later = jnp.einsum("ku,kuv->kv", total, power, precision="highest")
-        total += jnp.exp(jnp.minimum(scale, _DECIDED))[:, None] * later
-        ahead = _sums(abs(total), abs(total))[0]
-        leap = jnp.where(
-            (ahead <= _LONGEST_LEAP)[:, None] & (scale < _DECIDED)[:, None], total, leap
-        )
-        squared = jnp.matmul(power, power, precision="highest")
-        flat = abs(squared).reshape(len(power), -1)
-        size = _sums(flat, flat)[0] + np.finfo(flat.dtype).tiny
-        gained = scale + jnp.log(size)
-        more = (abs(scale + gained) < _DECIDED).any() & (steps < checks.rounding_unit() ** -0.8)
-        power = squared / size[:, None, None]
-        return (
-            more | (steps < 4),
-            2 * steps,
-            power,
-            scale + gained,
-            total,
-            leap,
-            ahead,
-            gained / steps,
-        )
+
+def _extrapolate(matrices: Array, change: Array) -> _Powers:
+    """Square some linear maps until the powers of each have clearly decayed or grown."""
+
+    def double(old: _Powers) -> _Powers:
+        later = jnp.einsum("ku,kuv->kv", old.total, old.matrix, precision="highest")
+        total = old.total + jnp.exp(jnp.minimum(old.scale, _DECIDED))[:, None] * later
+        reach = abs(total).sum(axis=1)
+        short = (reach <= _LONGEST_LEAP) & (old.scale < _DECIDED)
+        leap = jnp.where(short[:, None], total, old.leap)
+        squared = jnp.matmul(old.matrix, old.matrix, precision="highest")
+        size = abs(squared).sum(axis=(1, 2)) + np.finfo(squared.dtype).tiny
+        gained = old.scale + jnp.log(size)
+        matrix, scale = squared / size[:, None, None], old.scale + gained
+        more = (abs(scale) < _DECIDED).any() & (old.steps < checks.rounding_unit() ** -0.8)
+        more |= old.steps < 4
+        return _Powers(more, 2 * old.steps, matrix, scale, gained / old.steps, total, reach, leap)
 
     zeros, changes = jnp.zeros(len(matrices)), jnp.stack([change] * len(matrices))
-    first = jnp.array(True), jnp.ones(()), matrices, zeros, changes, changes, zeros, zeros
-    *_, leaps, ahead, rates = _repeat(double, first)
-    return jnp.exp(rates), leaps, ahead
+    first = _Powers(jnp.array(True), jnp.ones(()), matrices, zeros, zeros, changes, zeros, changes)
+    return _repeat(double, first)
 
 
-def _repeat(body: Callable[[tuple], tuple], first: tuple) -> tuple:
+def _repeat(body: Callable[[T], T], first: T) -> T:
     """Apply `body` for as long as the first item that it returns is true."""
     return jax.lax.while_loop(lambda carry: carry[0], body, first)
 
 
 def _sums(*arrays: Array) -> tuple[Array, ...]:
-    """Sums over the last axis. XLA compiles several as one kernel, and each single one as three."""
+    """The sums of vectors. XLA compiles several as one kernel, and each single one as three."""
     zeros = (jnp.zeros(()),) * len(arrays)
-    return jax.lax.reduce(
-        arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [arrays[0].ndim - 1]
-    )
+    return jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [0])

@@ -1,6 +1,5 @@
 """Where the paramagnet, the spin glass and a magnetized phase meet, at epsilon = 1."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsparse._base import checks, roots
+from jaxsparse._base import checks, programs, roots
 from jaxsparse._base.records import Record, Status
 from jaxsparse.model import Model, Poisson, brackets
 from jaxsparse.model.model import favours_no_sign, is_valid, with_spare_degrees
@@ -81,7 +80,7 @@ def multicritical_point(
     return _multicritical_point(model, name, CavitySlope(transition), bracket)
 
 
-@functools.partial(jax.jit, static_argnames="name")
+@programs.program("name")
 def _multicritical_point(
     model: Model, name: str, order: CavitySlope, bracket: brackets.Bracket
 ) -> MulticriticalPoint:

@@ -14,6 +14,7 @@ from jaxsparse.model.model import coupling_scale, favours_no_sign, is_valid, sta
 from jaxsparse.model.rules import reduced_field
 from jaxsparse.theory.equilibrium import derivatives, links
 from jaxsparse.theory.equilibrium.grid import (
+    LARGEST_BATCH,
     SPARE_NODES,
     CavityMap,
     input_laws,
@@ -59,9 +60,10 @@ def checked_resolution(model: Model, resolution: int | None) -> int:
         raise ValueError(f"resolution must be even, got {resolution}")
     fields, terms = 2.0 * resolution * max(degrees.k_max, 1), degrees.k_max - degrees.k_min + 1
     step = fields * (200 + polynomial_work(terms) / 2) + 8.0 * resolution**2
-    memory = 8 * fields * (40 + 4 * math.sqrt(terms) + 12 * resolution) + 1000.0 * resolution**2
+    batch = min(2 * resolution * fields, LARGEST_BATCH)
+    memory = 8 * fields * (40 + 4 * math.sqrt(terms)) + 48 * batch + 1000.0 * resolution**2
     limits.require(
-        limits.Cost(1000 * step + 1000.0 * resolution**3, memory),
+        limits.Cost(1000 * step + 100.0 * resolution**3, memory),
         f"The cavity equation with resolution={resolution} and degrees up to {degrees.k_max}",
         "Lower the resolution or the largest degree, or use simulate.",
     )
@@ -172,7 +174,7 @@ def followed(
     """One grid's map, and the `sums` of its solution with derivatives up to `order`."""
     cavity = CavityMap(model, resolution, coarse=coarse)
     fixed = jax.lax.stop_gradient(cavity)
-    jacobian = fixed.linearised(jax.vmap(fixed.sums)(fixed.steps(biases, 2)))[0]
+    jacobian = fixed.linearised(fixed.sums(fixed.steps(biases, 2)))[0]
     inverse = jnp.linalg.inv(jnp.eye(biases.size) - jacobian)
 
     # Each Newton step with the solution's own Jacobian makes one more order exact.
@@ -182,7 +184,7 @@ def followed(
         shift = jnp.matmul(miss - jax.lax.stop_gradient(miss), inverse, precision="highest")
         return odd + shift, cycle
 
-    return cavity, jax.vmap(cavity.sums)(jax.lax.scan(newton, biases, length=order + 1)[1][-1])
+    return cavity, cavity.sums(jax.lax.scan(newton, biases, length=order + 1)[1][-1])
 
 
 def moments(
@@ -195,7 +197,7 @@ def moments(
         functools.partial(_observe, resolution=resolution),
         state.biases,
         derivatives.units_of(model, state.too_cold),
-        tolerance,
+        derivatives.tightened(tolerance, state.too_cold),
     )
 
 

@@ -80,9 +80,8 @@ class ReplicaGrowth(Criterion):
         size = jnp.where(root.x == 0, 1, abs(root.x))
         grids = biases, *(jnp.stack([x, x]) for x in (root.x, size, unmagnetized))
         observe = functools.partial(_critical, name=name, resolution=self.resolution)
-        return size * derivatives.compared(
-            root.x / size, model, observe, grids, units, solver.TOLERANCE
-        )
+        tolerance = derivatives.tightened(solver.TOLERANCE, too_cold)
+        return size * derivatives.compared(root.x / size, model, observe, grids, units, tolerance)
 
 
 def _critical(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsparse._base import checks
+from jaxsparse._base import checks, programs
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model
 from jaxsparse.model.model import checked, constant_field, is_reciprocal, is_valid
@@ -49,7 +49,7 @@ def solve(model: Model, max_steps: int, resolution: int | None, tolerance: Any) 
     return _solve(model, solver.checked_resolution(model, resolution), tolerance, max_steps)
 
 
-@jax.jit(static_argnames="resolution")
+@programs.program("resolution")
 def _solve(model: Model, resolution: int, tolerance: Array, max_steps: int) -> outcomes.Cycle:
     state = solver.solve(model, resolution, tolerance, max_steps)
     return cycle_of(model, state, resolution, tolerance)
@@ -59,22 +59,25 @@ def cycle_of(
     model: Model, state: solver.Equilibrium, resolution: int, tolerance: Array
 ) -> outcomes.Cycle:
     """The solution's moments, with their derivatives, and how the search for it ended."""
-    unstable = state.growth > 1 + solver.margin()
-    glassy = state.replica_growth[0] > 1 + solver.margin()
     status = Status.first(
         outcomes.MESSAGES,
         invalid=~is_valid(model),
         not_converged=~state.converged,
         unresolved=~state.found,
-        unstable=unstable,
-        replica_symmetry_broken=glassy,
+        unstable=state.growth > 1 + solver.margin(),
+        replica_symmetry_broken=state.replica_growth[0] > 1 + solver.margin(),
         low_temperature=_freezes(jax.lax.stop_gradient(model)),
         several_states=state.open_choice,
     )
     moments = solver.moments(model, state, resolution, tolerance)
     period = outcomes.period(state.moments[:, 0], state.found)
-    stable = state.found & ~unstable & ~glassy
+    stable = is_stable(state)
     return outcomes.Cycle(moments[:, 0], moments[0, 1], period, state.found, status, stable=stable)
+
+
+def is_stable(state: solver.Equilibrium) -> Array:
+    """Whether a solution was found, and no disturbance or difference of replicas grows."""
+    return state.found & (jnp.maximum(state.growth, state.replica_growth[0]) <= 1 + solver.margin())
 
 
 def _freezes(model: Model) -> Array:
