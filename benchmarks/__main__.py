@@ -12,6 +12,7 @@ NAMES = (
     "exact",
     "rules",
     "closure",
+    "network",
     "sampled",
     "sampled_coverage",
     "transitions",

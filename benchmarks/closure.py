@@ -1,6 +1,7 @@
-"""The memory closure: python -m benchmarks.closure [speed] [gradient] [errors] [graphs]"""
+"""The memory closure: python -m benchmarks.closure [speed] [gradient] [errors] [graphs] [warning]"""
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import jaxsparse as js
 from benchmarks.timing import best_of, peak_gigabytes, report, timed
 
 jax.config.update("jax_enable_x64", True)
+warnings.simplefilter("ignore", js.AccuracyWarning)
 
 
 def model(degrees, beta, eta, epsilon, m0):
@@ -86,6 +88,25 @@ def graphs():
         print(f"{name}: {np.round(found, 4)}, noise {runs.stderr.max():.4f}", flush=True)
 
 
+def warning():
+    print("Memory(3) on random 3-regular models: largest error in m(t) to t = 400, by x")
+    rng, edges = np.random.default_rng(0), (0.3, 0.4, 0.5, 0.6, 0.7, 0.8)
+    for low, high in zip(edges, edges[1:], strict=False):
+        found = []
+        for seed in range(10):
+            x = rng.uniform(low, high)
+            epsilon = rng.uniform(x / 1.9, 1)
+            bias = np.sqrt(x / (2 * epsilon))
+            # The errors are largest near the transition, which lies near eta = 1 / (2 bias).
+            eta = min(rng.uniform(0.9, 1.2) * max(0.5 / bias, 0.7), 1)
+            case = model(js.Regular(3), 3 * np.arctanh(bias), eta, epsilon, 0.4)
+            key = jax.random.key(seed)
+            runs = js.simulate(key, case, 400, size=50_000, graphs=2, progress=False)
+            found.append(abs(solve(case, 400, 3) - runs.mean).max())
+        print(f"  {low} to {high}: {np.sort(found).round(3)}", flush=True)
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("gradient", "speed", "errors", "graphs"):
-        {"speed": speed, "gradient": gradient, "errors": errors, "graphs": graphs}[part]()
+    parts = {part.__name__: part for part in (gradient, speed, errors, graphs, warning)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -9,8 +9,8 @@ import jaxlib.version
 
 from jaxsparse._base import checks
 
-# jaxlib 0.10 still has its older generator of CPU code, which takes half the time.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# jaxlib 0.10 still has its older generator of CPU code, which compiles much faster.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
 
 
 def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

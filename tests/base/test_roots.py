@@ -118,8 +118,8 @@ def test_krylov_routines_against_dense_algebra():
 
     spiral = np.diag(np.linspace(-0.5, 0.5, 60))
     spiral[:2, :2] = [[0.6, -1.6], [0.4, 0.6]]
-    radius, converged = roots.spectral_radius(lambda x: spiral @ x, b, tolerance=1e-10)
-    assert converged and radius == pytest.approx(1.0, abs=1e-8)
+    pair = roots.dominant_eigenpair(lambda x: spiral @ x, b, tolerance=1e-10)
+    assert pair.converged and pair.value == pytest.approx(1.0, abs=1e-8)
 
     solve = jax.jit(lambda a: gmres(lambda x: a @ x, b))
     regular = np.eye(60) - matrix
@@ -149,7 +149,7 @@ def test_the_dominant_eigenvalue_is_told_real_or_complex():
         matrix[:2, :2] = block
         pair = solve(vectors @ matrix @ np.linalg.inv(vectors))
         assert pair.converged and pair.is_real == is_real
-        assert pair.value == pytest.approx(value, abs=1e-9 if is_real else 1e-5)
+        assert pair.value == pytest.approx(value, abs=1e-9)
 
 
 @pytest.mark.slow

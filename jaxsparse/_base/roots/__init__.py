@@ -16,7 +16,6 @@ from jaxsparse._base.roots.krylov import (
     Eigenpair,
     dominant_eigenpair,
     rightmost_eigenpair,
-    spectral_radius,
 )
 from jaxsparse._base.roots.scalar import Root, find_root
 
@@ -33,5 +32,4 @@ __all__ = [
     "implicit_last",
     "nan_unless_found",
     "rightmost_eigenpair",
-    "spectral_radius",
 ]

@@ -66,15 +66,13 @@ def fixed_point(
     *,
     tolerance: Any,
     max_steps: ArrayLike,
-    watch: Callable[[Array], Array] = lambda x: x,
     positive: bool = False,
 ) -> tuple[T, Array]:
     """The limit of iterating `step` on a pytree, and whether about `max_steps` steps reached it.
 
     Whenever one slow mode is all that is left, its geometric series is summed. Stages of ever
-    longer strides lift slower modes clear of rounding. Modes are told apart through `watch`, a
-    linear function of the flattened state with values of order one. `positive` keeps a leap from
-    making an entry negative.
+    longer strides lift slower modes clear of rounding. `positive` keeps a leap from making an
+    entry negative.
     """
     flat, unflatten = ravel_pytree(start)
 
@@ -84,18 +82,17 @@ def fixed_point(
             return x, x
 
         x, visited = jax.lax.scan(run, x, length=4)
-        changes = jnp.diff(visited, axis=0)
-        oldest, earlier, later = jax.vmap(watch)(changes)
+        oldest, earlier, later = jnp.diff(visited, axis=0)
         ratio = jnp.sum(earlier * later) / jnp.sum(earlier * earlier)
         size, gap = jnp.linalg.norm(later), abs(1 - ratio)
         misfit = jnp.maximum(
             *(jnp.linalg.norm(b - ratio * a) for a, b in ((oldest, earlier), (earlier, later)))
         )
         aligned = (ratio > 0) & (misfit < 0.3 * gap * size)
-        # A moment must not leap through zero: past it lies the other branch, or no law at all.
-        longest = jnp.minimum(_LONGEST_LEAP, 0.75 * jnp.linalg.norm(watch(x)))
+        # A state must not leap through zero: past it lies the other branch, or no law at all.
+        longest = jnp.minimum(_LONGEST_LEAP, 0.75 * jnp.linalg.norm(x))
         factor = jnp.minimum(ratio / gap, longest / size)
-        moved = x + jnp.where(aligned, factor, 0) * changes[-1]
+        moved = x + jnp.where(aligned, factor, 0) * later
         return jnp.maximum(moved, x / 2) if positive else moved
 
     def advance(carry: tuple) -> tuple:

@@ -4,7 +4,6 @@ Each routine calls the operator in one place. JAX's own GMRES compiles it severa
 for a step of the closure costs far more than the solve, and does not say whether it converged.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -136,22 +135,6 @@ def _restarted(
     return pair._replace(vector=unflatten(pair.vector))
 
 
-def spectral_radius(
-    operator: Callable[[T], T], start: T, *, tolerance: float, threshold: float | None = None
-) -> tuple[Array, Array]:
-    """The largest modulus of any eigenvalue that `start` excites, and whether it converged.
-
-    Far from a `threshold`, it is found only well enough to tell its side.
-    """
-
-    def largest(hessenberg: Array) -> tuple[Array, Array, Array, Array, Array]:
-        radius, ritz = _dominant(hessenberg[:-1])
-        return radius, ritz, abs(_dot(hessenberg[-1], ritz)), jnp.array(False), ritz
-
-    pair = _restarted(operator, start, tolerance, threshold, largest)
-    return pair.value, pair.converged
-
-
 def _rayleigh(hessenberg: Array, ritz: Array) -> tuple[Array, Array]:
     """The real eigenvalue that best fits a unit vector, and the residual."""
     image = _dot(hessenberg, ritz)
@@ -162,7 +145,10 @@ def _rayleigh(hessenberg: Array, ritz: Array) -> tuple[Array, Array]:
 def rightmost_eigenpair(
     operator: Callable[[T], T], start: T, *, tolerance: float, threshold: float | None = None
 ) -> Eigenpair:
-    """The largest real eigenvalue that `start` excites. See `spectral_radius` for `threshold`."""
+    """The largest real eigenvalue that `start` excites.
+
+    Far from a `threshold` in modulus, it is found only well enough to tell its side.
+    """
 
     def rightmost(hessenberg: Array) -> tuple[Array, Array, Array, Array, Array]:
         # Powers of the shifted matrix single out the rightmost eigenvalue, on any device.
@@ -179,15 +165,18 @@ def dominant_eigenpair(
 ) -> Eigenpair:
     """The eigenvalue of largest modulus that `start` excites; of several, the positive one.
 
-    See `spectral_radius` for `threshold`.
+    See `rightmost_eigenpair` for `threshold`.
     """
     tilt = tolerance**0.5
 
     def dominant(hessenberg: Array) -> tuple[Array, Array, Array, Array, Array]:
         tilted = hessenberg[:-1] + tilt * jnp.eye(len(hessenberg) - 1)
         # A lower power keeps the rivals in the next start, in case one of them is the winner.
-        powers = jnp.array([_SQUARINGS, _SQUARINGS_FOR_RIVALS])
-        (radius, _), (ritz, rivals) = jax.lax.map(functools.partial(_dominant, tilted), powers)
+        matrices = jnp.stack([tilted, hessenberg[:-1], hessenberg[:-1]])
+        squarings = jnp.array([_SQUARINGS, _SQUARINGS, _SQUARINGS_FOR_RIVALS])
+        (_, radius, _), (ritz, _, rivals) = jax.lax.map(
+            lambda x: _dominant(*x), (matrices, squarings)
+        )
         value, misfit = _rayleigh(hessenberg, ritz)
         miss = abs(_dot(hessenberg[-1], ritz))
         is_real = misfit <= miss + tilt

@@ -183,8 +183,10 @@ def _shared_rooms(degrees: np.ndarray, pairs: int, k_max: int, depth: int) -> tu
             return math.inf
         return sum(room.space * _node_work(room.most, depth) for room in rooms) + two_way.space
 
-    fresh = tuple(_rooms(degrees, k_max, depth)), (Room(0, 0, pairs + margin(pairs)),)
-    rooms, (paired,) = _planner.choose(degrees.size, (counts, np.array([pairs])), fresh, work)
+    fresh = tuple(_rooms(degrees, k_max, depth)), (Room(0, 0, pairs and pairs + margin(pairs)),)
+    rooms, (paired,) = _planner.choose(
+        (degrees.size, pairs > 0), (counts, np.array([pairs])), fresh, work
+    )
     return rooms, paired.space
 
 

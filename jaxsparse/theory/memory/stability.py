@@ -28,6 +28,8 @@ from jaxsparse.theory.memory.network import Network, Wiring
 from jaxsparse.theory.memory.windows import State
 
 _TYPICAL_STEPS = 500
+_SHARE_OF_STEPS = 10
+"""On a graph, whose steps are dear, about so many trial values share `max_steps`."""
 _SHORT_OF_ENDS = 1e-3
 _FIRST_REACH, _USUAL_REACH = 8.0, 64.0
 """Beta times a typical node's summed |couplings|: where the first quadrature of a search ends, and
@@ -151,7 +153,11 @@ class EnsembleEigenvalue(ClosureEigenvalue):
 _GRAPH_MESSAGES = MESSAGES | {
     "no_transition": (
         "no transition: the paramagnet of this network is stable throughout the bracket, which for "
-        "beta by default ends where the couplings saturate"
+        "beta by default ends where the couplings saturate; Memory cannot see a spin glass"
+    ),
+    "not_converged": (
+        "no transition was found, but the closure did not converge in part of the bracket, as "
+        "where spins freeze; narrow the bracket, raise max_steps, or follow it with evolve"
     ),
     "unresolved": (
         "the paramagnet is stable as far as the quadrature reaches, which is short of the "
@@ -193,7 +199,9 @@ class GraphEigenvalue(ClosureEigenvalue):
         typical = strengths.sum() / jnp.sum(network.degrees > 0, dtype=float)
         scale = 1 / jnp.where(typical > 0, typical, 1)
         counts = (sizes > 0) & (network.targets < strengths.size)
-        end, resolved = _freezing() / jnp.min(sizes, where=counts, initial=1 / scale), jnp.inf
+        # Two-way links lock, and every cluster of them is a slow mode to wait for.
+        saturated = _freezing() / (2 if network.sources.size else 1)
+        end, resolved = saturated / jnp.min(sizes, where=counts, initial=1 / scale), jnp.inf
         if network.resolved is not None:
             end = jnp.minimum(end, _USUAL_REACH * scale)
             resolved = jnp.min(network.resolved / strengths)
@@ -268,7 +276,7 @@ def graph_criteria(
         closure = planning.closure_of(
             model, wiring, depth, resolution, _TYPICAL_STEPS, "A search", reach * relative
         )
-        yield GraphEigenvalue(transition, closure, max_steps, betas)
+        yield GraphEigenvalue(transition, closure, -(-max_steps // _SHARE_OF_STEPS), betas)
         if not quadrature or typical is None:
             return
         reach *= _USUAL_REACH / _FIRST_REACH

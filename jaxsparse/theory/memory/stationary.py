@@ -44,13 +44,14 @@ def solve(model: Model, closure: Closure, max_steps: ArrayLike) -> outcomes.Cycl
         positive=True,
     )
     margin, linear = checks.rounding_unit() ** 0.5, jax.linearize(two_steps, state)[1]
-    growth, decided = roots.spectral_radius(
+    mode = roots.dominant_eigenpair(
         lambda change: held.recurrent(linear(change)),
         held.disturbance(fixed),
         tolerance=margin,
         threshold=1.0,
     )
-    converged, frozen = converged & decided, abs(growth - 1) <= margin
+    growth, converged = abs(mode.value), converged & mode.converged
+    frozen = abs(growth - 1) <= margin
     found = valid & converged & ~frozen
     status = Status.first(
         outcomes.MESSAGES,
