@@ -76,7 +76,7 @@ def test_the_tails_of_any_two_lanes_are_unrelated():
     """Every parity of the leading 12 bits of their difference, by a Walsh transform."""
     count, lanes = 2**14, np.uint32(1) << np.arange(32, dtype=np.uint32)
     seeds, keys = np.random.default_rng(0).integers(2**32, size=(2, 2, 1, count), dtype=np.uint32)
-    tails = np.asarray(jax.jit(noise._tail)(seeds, keys, lanes[:, None])) >> 20
+    tails = np.asarray(jax.jit(noise._lane_word)(seeds, keys, lanes[:, None])) >> 20
     pairs = zip(*np.triu_indices(32, 1), strict=True)
     found = np.float32([np.bincount(tails[a] ^ tails[b], minlength=2**12) for a, b in pairs])
     walsh = scipy.linalg.hadamard(64, np.float32)

@@ -52,7 +52,7 @@ class Conditions(NamedTuple):
         error is relative to.
         """
         update, inputs = self.update.with_self_coupling(self.self_couplings), self.scale * total
-        magnitude = jnp.maximum(abs(inputs), abs(self.scale) * magnitude)
+        magnitude = jnp.where(magnitude > 0, abs(self.scale) * magnitude, abs(inputs))
 
         def chance(next_spin: Any) -> Array:
             return update.probability(next_spin, spin, self.theta, inputs, degree, magnitude)

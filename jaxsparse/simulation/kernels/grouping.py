@@ -20,7 +20,7 @@ from jaxsparse.graphs.graph import LARGEST_SIZE
 from jaxsparse.simulation.kernels.lanes import BLOCK, LANES
 from jaxsparse.simulation.kernels.noise import SPARE
 from jaxsparse.simulation.kernels.packed import Packed
-from jaxsparse.simulation.kernels.weighted import Weighted
+from jaxsparse.simulation.kernels.weighted import FAN_IN, Weighted
 
 _WIDTHS = {3.6: (3, 7), 11.3: (3, 7, 15), math.inf: (15, 31)}
 """By mean degree. The bounds avoid round numbers, about which sampled graphs would scatter.
@@ -33,6 +33,8 @@ _PATTERN_WIDTH = 3
 
 # A state of more cells outgrows the cache; rows of more words fill its lines well enough.
 _ROUTED_CELLS, _ROUTED_WORDS = 4 * 10**6, 4
+
+_FEW_CELLS = 2**14
 
 _planner = Planner(negligible_work=4000, growth=1.2)
 _arranged: dict[int, tuple[Any, Any]] = {}
@@ -81,10 +83,17 @@ class Grouping(NamedTuple):
         )
 
 
-def plan(grouping: Grouping, counts: np.ndarray, degree_range: tuple[int, int], words: int) -> Plan:
+def plan(
+    grouping: Grouping,
+    counts: np.ndarray,
+    degree_range: tuple[int, int],
+    words: int,
+    counted: bool = True,
+) -> Plan:
     """Rooms of slots, and of hubs' rows, for `counts[k]` nodes of each degree k.
 
-    Degrees in `degree_range` get a little room even if this graph has none of them.
+    Degrees in `degree_range` get a little room even if this graph has none of them. `counted` is
+    whether the packed kernel takes all but the hubs.
     """
     size, present, k = int(counts.sum()), np.flatnonzero(counts), np.arange(counts.size)
     is_hub, largest = k >= grouping.hub_width, min(degree_range[1], size - 1)
@@ -95,13 +104,20 @@ def plan(grouping: Grouping, counts: np.ndarray, degree_range: tuple[int, int], 
         nearby = size // 100 + 64 // words  # Of other sizes.
         rooms.append(Room(int(k[-1]), int(k[-1]), int(_round_up(size + nearby, grouping.tile))))
     else:
-        lows = (0, *(width + 1 for width in grouping.widths))
-        for low, high in zip(lows, (*grouping.widths, LARGEST_SIZE), strict=True):
+        # A small graph gains less from a narrow kernel than it takes to compile.
+        widths, deep = grouping.widths, max(largest, k[-1]) > FAN_IN * grouping.hub_width
+        widths = (
+            widths[1:]
+            if counted and size * words <= _FEW_CELLS and k[-1] > widths[0] == 3
+            else widths
+        )
+        highs = (*widths, LARGEST_SIZE if deep else FAN_IN * grouping.hub_width)
+        for low, high in zip((0, *(width + 1 for width in widths)), highs, strict=True):
             count = int(counts[low : high + 1].sum())
             if count or (present.size > 1 and low <= largest and high >= degree_range[0]):
-                unfilled = 0 if high == LARGEST_SIZE else (high - low + 1) * (grouping.tile - 1)
+                unfilled = 0 if high == highs[-1] else (high - low + 1) * (grouping.tile - 1)
                 rooms.append(Room(low, high, count + min(margin(count), size) + unfilled))
-        if rooms[-1].most == LARGEST_SIZE:
+        if rooms[-1].most == highs[-1]:
             spare = margin(counts @ rows**2) + largest // grouping.hub_width
             hub_rows.append(rooms[-1]._replace(space=int(counts @ rows) + spare))
 
@@ -110,7 +126,8 @@ def plan(grouping: Grouping, counts: np.ndarray, degree_range: tuple[int, int], 
         per_slot = sum(room.space * (min(room.most, width) + 4) for room in plan[0])
         return words * (per_slot + sum(room.space * width for room in plan[1]))
 
-    return _planner.choose(grouping, (slots, counts * rows), (tuple(rooms), tuple(hub_rows)), work)
+    fresh = tuple(rooms), tuple(hub_rows)
+    return _planner.choose((grouping, counted), (slots, counts * rows), fresh, work)
 
 
 def array_module(*trees: Any) -> Any:
@@ -165,8 +182,9 @@ def _arrange_on_host(
         sources, targets, couplings = sources[order], targets[order], couplings[order]
     links, unit, uniform = _links(np, sources, targets, couplings, graph.size)
     grouping = Grouping.of(graph.size, graph.num_links)
-    rooms, rows = plan(grouping, np.bincount(links.degrees[:-1]), degree_range, words)
     widest = grouping.widest_packed(uniform, vary_by_node, lanes)
+    counts, counted = np.bincount(links.degrees[:-1]), widest == grouping.widths[-1]
+    rooms, rows = plan(grouping, counts, degree_range, words, counted)
     packed = "counted" if uniform else "patterns"
     kinds = [(packed if room.most <= widest else "weighted", room, True) for room in rooms]
     groups, slots = _fill(links, grouping, kinds, grouping.widths[-1], sum(r.space for r in rows))
@@ -232,6 +250,7 @@ def _fill(
         )
         if room.most >= hub:
             sources, weights, *rest = _hub_inputs(links, nodes, hub, rows)
+            rest = rest if room.most > FAN_IN * hub else rest[:-1]
             return Weighted(names, sources, weights, degrees, links.magnitudes[nodes], *rest)
         sources, weights = _inputs(links, links.first[nodes], degrees, max(room.most, 1))
         if kind == "weighted":

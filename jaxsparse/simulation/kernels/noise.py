@@ -78,7 +78,7 @@ def graph_randomness(key: Array, index: Any, size: int, record: int) -> tuple[An
         graph, noise, shuffle = split(split(words, [index])[0], range(3))
         graph = jax.random.wrap_key_data(jax.device_put(graph), impl="threefry2x32")
     nodes = np.arange(size if record else 0, dtype=np.int32)
-    for _ in range(int(np.ceil(3 * np.log(size) / np.log(2**32 - 1)))):
+    for _ in range(int(np.ceil(3 * np.log(nodes.size or 1) / np.log(2**32 - 1)))):
         shuffle, sort = split(shuffle, range(2))
         ranks = np.bitwise_xor(*split(sort, np.arange(nodes.size)).T)
         nodes = nodes[np.argsort(ranks, stable=True)]
@@ -126,12 +126,11 @@ def mix(seeds: Sequence[Array], first_key: Array, second_key: Array) -> Array:
     return x
 
 
-def _tail(seeds: Sequence[Array], keys: Sequence[Array], lane: Array) -> Array:
-    """The last 23 bits of u, at the top of a word, for the lane whose bit is set in `lane`."""
+def _lane_word(seeds: Sequence[Array], keys: Sequence[Array], lane: Array) -> Array:
+    """A random word for the lane whose bit is set in `lane`. Its top bits are the tail of u."""
     # A de Bruijn sequence numbers the lanes: `mix` would not hide a difference in high bits alone.
     number = lax.shift_right_logical(lax.mul(lane, np.uint32(0x077CB531)), np.uint32(27))
-    word = mix(seeds, lax.bitwise_xor(number, keys[0]), keys[1])
-    return lax.bitwise_and(word, ONES << (PLANES + 1))
+    return mix(seeds, lax.bitwise_xor(number, keys[0]), keys[1])
 
 
 def clear_spare(spins: Array, seeds: Sequence[Array]) -> Array:
@@ -141,10 +140,10 @@ def clear_spare(spins: Array, seeds: Sequence[Array]) -> Array:
 
 def threshold(chance: Float[Array, "..."], of_down: Bool[Array, "..."]) -> UInt32[Array, "..."]:
     """The threshold from the chance of one outcome: best the rarer, which floats hold better."""
-    even = (jnp.minimum(chance, 1 - chance) * 2.0**31 + 0.5).astype(jnp.int32).astype(
-        jnp.uint32
-    ) << 1
-    return jnp.where(of_down ^ (chance > 0.5), ~even, even)
+    is_likely = chance > 0.5
+    rarer = jnp.where(is_likely, 1 - chance, chance)
+    even = (rarer * 2.0**31 + 0.5).astype(jnp.int32).astype(jnp.uint32) << 1
+    return jnp.where(of_down ^ is_likely, ~even, even)
 
 
 def spread(word: UInt32[Array, "..."], bit: Any) -> UInt32[Array, "..."]:
@@ -175,15 +174,20 @@ def draw_lanes(
     first: Array,
     limits: Sequence[Array],
 ) -> Array:
-    """The spins of the lanes `first`, `first` + 8, ..., one for each threshold, in their places."""
+    """The spins of the lanes `first`, `first` + 8, ..., one for each threshold, in their places.
+
+    Without `planes`, all of u comes from the lane's own word.
+    """
     one, leading, up = np.uint32(1), NONE, NONE
     for plane in planes:  # Each of these lanes gathers the start of its u in its own byte.
         bits = lax.bitwise_and(lax.shift_right_logical(plane, first), np.uint32(0x01010101))
         leading = lax.add(lax.shift_left(leading, one), bits)
     for byte, limit in enumerate(limits):
         lane = one << (first + 8 * byte)
-        twice_u = (leading >> 8 * byte << 24) | (_tail(seeds, keys[:, PLANES], lane) >> PLANES)
-        up = up | jnp.where(twice_u < limit, lane, NONE)
+        word = _lane_word(seeds, keys[:, PLANES], lane)
+        if len(planes):
+            word = (leading >> 8 * byte << 24) | (word >> PLANES)
+        up = up | jnp.where(word & ~one < limit, lane, NONE)
     return clear_spare(up, seeds)
 
 
@@ -210,7 +214,7 @@ def draw_packed(
         lane, nothing = both(undecided, lax.neg(undecided)), lax.full_like(up, 0)
         masks = [lax.select(lax.eq(both(bit, lane), nothing), nothing, ~nothing) for bit in bits]
         rest = lax.shift_left(_look_up(masks, terms), np.uint32(PLANES))
-        is_up = lax.lt(_tail(seeds, keys[:, PLANES], lane), rest)
+        is_up = lax.lt(both(_lane_word(seeds, keys[:, PLANES], lane), ONES << (PLANES + 1)), rest)
         return (either(up, lax.select(is_up, lane, nothing)), xor(undecided, lane)), None
 
     carry = lax.full_like(seeds[0], NONE), lax.full_like(seeds[0], ONES)
