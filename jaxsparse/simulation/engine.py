@@ -218,10 +218,9 @@ def _initial_spins(tally: Any, inputs: Inputs, seeds: Array, fresh: Array) -> tu
     # As many spins are turned up as down, if there are enough, so that the copy has mean m0 too.
     down, up = (1 - m0) / 2, (1 + m0) / 2
     lowered = jnp.clip(inputs.damage / 2, inputs.damage - down, up)
-    of_down, of_up = (
-        noise.threshold(jnp.clip(part / jnp.where(whole > 0, whole, 1), 0, 1), np.False_)
-        for part, whole in ((inputs.damage - lowered, down), (lowered, up))
-    )
+    shares = (inputs.damage - lowered, down), (lowered, up)
+    chances = [jnp.clip(part / jnp.where(whole > 0, whole, 1), 0, 1) for part, whole in shares]
+    of_down, of_up = (noise.threshold(jnp.minimum(p, 1 - p), p > 0.5) for p in chances)
 
     def flip(bit: Array) -> Array:
         return (state & noise.spread(of_up, bit)) | (~state & noise.spread(of_down, bit))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from jaxsparse.model.update import Update
+from jaxsparse.model.update import Update, local_field
 from jaxsparse.simulation.kernels import noise
 
 State = UInt32[Array, "slots words"]
@@ -48,21 +48,21 @@ class Conditions(NamedTuple):
     ) -> tuple[Array, Any]:
         """The threshold of the next spin, and where a user's rule gave no probability.
 
-        `total` sums the inputs' weights times their spins, and `magnitude` is what its rounding
-        error is relative to.
+        `total` sums the inputs' weights times their spins. `magnitude` sums their |weights|, or is
+        zero if `total` is exact.
         """
-        update, inputs = self.update.with_self_coupling(self.self_couplings), self.scale * total
-        magnitude = jnp.where(magnitude > 0, abs(self.scale) * magnitude, abs(inputs))
-
-        def chance(next_spin: Any) -> Array:
-            return update.probability(next_spin, spin, self.theta, inputs, degree, magnitude)
-
-        if update.is_tanh and not update.uses_own_spin:  # The rarer outcome is against the field.
-            of_down = self.theta + inputs > 0
-            return noise.threshold(chance(jnp.where(of_down, -1.0, 1.0)), of_down), None
-        up, down = chance(1), chance(-1)
+        update = self.update.with_self_coupling(self.self_couplings)
+        inputs, magnitude = self.scale * total, abs(self.scale) * magnitude
+        if update.is_tanh and not update.uses_own_spin:  # The rarer outcome opposes the field.
+            field = local_field(*jnp.broadcast_arrays(self.theta, inputs, magnitude))
+            rarer = update.rule.up(spin, -abs(field), degree, update.beta)
+            return noise.threshold(rarer, field > 0), None
+        up, down = (
+            update.probability(next_spin, spin, self.theta, inputs, degree, magnitude)
+            for next_spin in (1, -1)
+        )
         failed = None if update.rule._trusted else jnp.isnan(up)
-        return noise.threshold(jnp.minimum(up, down), down < up), failed
+        return noise.threshold(jnp.where(down < up, down, up), down < up), failed
 
 
 def gather(state: Array, slots: Array) -> Array:
@@ -76,9 +76,9 @@ def gather(state: Array, slots: Array) -> Array:
 
 def signed_sum(inputs: Sequence[Any], weights: Sequence[Array], lane: Any) -> Array:
     """The sum, in their order, of the weights times the spins in lane number `lane` of `inputs`."""
-    bit = np.uint32(1) << lane
+    shift = np.uint32(31) - lane  # It makes the lane's bit the sign.
     terms = [
-        jnp.where(word & bit == 0, -weight, weight)
+        jnp.where(lax.shift_left(word, shift).astype(np.int32) < 0, weight, -weight)
         for word, weight in zip(inputs, weights, strict=True)
     ]
     return sum(terms[1:], terms[0])

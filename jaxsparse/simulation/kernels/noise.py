@@ -138,12 +138,10 @@ def clear_spare(spins: Array, seeds: Sequence[Array]) -> Array:
     return spins & spread(seeds[1], 0)
 
 
-def threshold(chance: Float[Array, "..."], of_down: Bool[Array, "..."]) -> UInt32[Array, "..."]:
-    """The threshold from the chance of one outcome: best the rarer, which floats hold better."""
-    is_likely = chance > 0.5
-    rarer = jnp.where(is_likely, 1 - chance, chance)
+def threshold(rarer: Float[Array, "..."], mostly_up: Bool[Array, "..."]) -> UInt32[Array, "..."]:
+    """The threshold from the probability of the rarer outcome, which floats hold accurately."""
     even = (rarer * 2.0**31 + 0.5).astype(jnp.int32).astype(jnp.uint32) << 1
-    return jnp.where(of_down ^ is_likely, ~even, even)
+    return jnp.where(mostly_up, ~even, even)
 
 
 def spread(word: UInt32[Array, "..."], bit: Any) -> UInt32[Array, "..."]:
