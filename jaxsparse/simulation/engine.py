@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -165,39 +166,40 @@ def _advance_words(
     edges = list(itertools.accumulate((np.size(g.nodes) for g in network.groups), initial=0))
     widest = max(len(g.sources) if isinstance(g, Packed) else 0 for g in network.groups)
 
+    own = None if inputs.self_couplings is None else inputs.scale * inputs.self_couplings
+    conditions = Conditions(inputs.update, inputs.theta[0], inputs.scale * network.unit, own)
+    kernels = [
+        group.kernel(conditions, seeds.reshape(2, -1, words.size), first, setup.lanes, span.start)
+        for group, first in zip(network.groups, edges, strict=False)
+    ]
+
     def under_one_field(carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
         """The tables of probabilities are made once for as long as the field holds."""
         start, tally = carry
         theta = inputs.theta[jnp.minimum(span.origin + start, len(inputs.theta) - 1)]
-        own = None if inputs.self_couplings is None else inputs.scale * inputs.self_couplings
-        conditions = Conditions(inputs.update, theta, inputs.scale * network.unit, own)
-        if widest and not conditions.vary_by_node:
+        now = conditions._replace(theta=theta)
+        if widest and not now.vary_by_node:
             degrees = lax.iota(np.int32, widest + 1)
-            conditions = conditions._replace(by_degree=tables(conditions, widest, degrees, start))
-        kernels = [
-            group.kernel(
-                conditions.by_slot(lambda x: x[first:end]),  # noqa: B023
-                seeds.reshape(2, -1, words.size),
-                first,
-                setup.lanes,
-                start,
-            )
-            for group, (first, end) in zip(network.groups, itertools.pairwise(edges), strict=True)
+            now = now._replace(by_degree=tables(now, widest, degrees, span.start))
+        updates = [
+            functools.partial(update, prepare(now.by_slot(operator.itemgetter(slice(*ends)))))
+            for (prepare, update), ends in zip(kernels, itertools.pairwise(edges), strict=True)
         ]
 
         def following(state: Any, twin: Any, failed: Array, time: Array) -> tuple[Any, Any, Array]:
             keys, copies = noise.step_keys(inputs.key, time), [state, twin]
             for index in range(1 + setup.damage):
-                parts, valid = zip(*(k(copies[index], keys, time) for k in kernels), strict=True)
+                parts, faults = zip(*(f(copies[index], keys, time) for f in updates), strict=True)
                 copies[index] = jnp.concatenate(parts)
-                failed |= ~jnp.stack(valid).all() if not inputs.update.rule._trusted else False
+                failed = functools.reduce(operator.or_, faults, failed)
             return copies[0], copies[1], failed
 
         def iterate(row: Array, tally: Tally) -> Tally:
             row = keep_threaded(row)
             tally = _measure(setup, tally, row, words, inputs.recorded)
-            now = (*tally[:3], span.origin + row + 1)
-            return Tally(*lax.cond(row < span.last, following, lambda *x: x[:3], *now), *tally[3:])
+            time = span.origin + row + 1
+            spins = lax.cond(row < span.last, following, lambda *x: x[:3], *tally[:3], time)
+            return Tally(*spins, *tally[3:])
 
         stop = jnp.where(inputs.steady, span.stop, start + 1)
         return stop, lax.fori_loop(start, stop, iterate, tally)

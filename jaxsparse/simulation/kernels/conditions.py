@@ -13,12 +13,6 @@ from jaxsparse.simulation.kernels import noise
 
 State = UInt32[Array, "slots words"]
 
-Kernel = Callable[[State, Array, Array], tuple[Array, Any]]
-"""From the whole state, the step's keys and its time, to one group's next spins.
-
-With them comes whether the rule gave probabilities.
-"""
-
 
 class Conditions(NamedTuple):
     """What decides a group's spins besides their inputs. Arrays have one value per slot."""
@@ -63,6 +57,18 @@ class Conditions(NamedTuple):
         )
         failed = None if update.rule._trusted else jnp.isnan(up)
         return noise.threshold(jnp.where(down < up, down, up), down < up), failed
+
+
+class Kernel(NamedTuple):
+    """One group's update, in two stages.
+
+    `prepare(conditions)` does what holds for as long as the field does. Given its result,
+    `update(prepared, state, keys, time)` returns the group's next spins, and whether a user's rule
+    has failed to give a probability.
+    """
+
+    prepare: Callable[[Conditions], Any]
+    update: Callable[[Any, State, Array, Array], tuple[Array, Any]]
 
 
 def gather(state: Array, slots: Array) -> Array:

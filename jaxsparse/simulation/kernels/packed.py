@@ -50,14 +50,14 @@ class Packed(eqx.Module):
         self: Any, conditions: Conditions, seeds: Array, first: int, lanes: int, time: Array
     ) -> Kernel:
         """The update of the first `lanes` lanes of these slots, which start at `first`."""
-        (width, slots), words = self.sources.shape, seeds.shape[-1]
+        (width, slots), words, tiles = self.sources.shape, seeds.shape[-1], self.degrees.size
         has_own_tables = self.weights is not None or conditions.vary_by_node
         # With few replicas, several nodes of a tile share a word, and the noise of the first.
         lanes = LANES if has_own_tables else 1 << (lanes - 1).bit_length()
-        sharing = min(LANES // lanes, slots // self.degrees.size)
+        sharing = min(LANES // lanes, slots // tiles)
         # The kernel runs along rows of cells, and reads a row's table once.
-        rows = self.degrees.size if not has_own_tables else slots if words >= _VECTOR else 1
-        nodes = self.nodes.reshape(rows, sharing, -1)
+        rows = tiles if not has_own_tables else slots if words >= _VECTOR else 1
+        nodes, used = self.nodes.reshape(rows, sharing, -1), self.nodes != noise.SPARE
 
         def by_cell(values: Array) -> Array:
             if values.shape[-1] == rows:
@@ -69,46 +69,49 @@ class Packed(eqx.Module):
                 return _fold(cells.reshape(-1, *nodes.shape).astype(np.uint32), lanes)
             return cells.reshape(len(cells), rows, -1)
 
-        used = self.nodes != noise.SPARE
-        if has_own_tables:
-            degrees = jnp.repeat(self.degrees, slots // self.degrees.size)
-            terms, failed = tables(conditions, width, degrees, time, self.weights)
-        else:
-            terms, failed = jax.tree.map(
-                lambda x: gather(x.T, self.degrees).T, conditions.by_degree
-            )
-            terms, used = terms[: (width + 1) << conditions.uses_own_spin], used[:: slots // rows]
-        terms, valid = by_cell(terms), failed is None or ~(failed & used).any()
-        signs = self.negative
-        if signs is not None and lanes < LANES:
-            signs = share(jnp.stack([noise.spread(signs, j) for j in range(width)]))
-        elif signs is not None:
-            signs = by_cell(signs)
+        def flips(negative: Array) -> list[Array]:
+            return [noise.spread(negative, j) for j in range(width)]
 
-        def update(state: State, keys: Array, time: Array) -> tuple[Array, Any]:
+        if self.negative is not None:
+            signs = (
+                share(jnp.stack(flips(self.negative))) if lanes < LANES else by_cell(self.negative)
+            )
+
+        def prepare(conditions: Conditions) -> tuple[Array, Any]:
+            if has_own_tables:
+                degrees = jnp.repeat(self.degrees, slots // tiles)
+                terms, failed = tables(conditions, width, degrees, time, self.weights)
+            else:
+                terms, failed = jax.tree.map(
+                    lambda x: gather(x.T, self.degrees).T, conditions.by_degree
+                )
+                terms = terms[: (width + 1) << conditions.uses_own_spin]
+            return by_cell(terms), failed is not None and (
+                failed & used[:: slots // failed.size]
+            ).any()
+
+        def update(prepared: Any, state: State, keys: Array, time: Array) -> tuple[Array, Any]:
             def draw() -> Array:
                 bits = list(inputs)
-                if signs is not None:
-                    flips = (
-                        signs if lanes < LANES else [noise.spread(signs, j) for j in range(width)]
-                    )
-                    bits = binary_sum([bit ^ flip for bit, flip in zip(bits, flips, strict=True)])
+                if self.negative is not None:
+                    aligning = signs if lanes < LANES else flips(signs)
+                    bits = binary_sum([bit ^ x for bit, x in zip(bits, aligning, strict=True)])
                 random = seeds[:, first : first + slots].reshape(2, rows, sharing, -1)[:, :, 0]
                 return noise.draw_packed(list(random), keys, [*own, *bits], list(terms))
 
+            (terms, failed), sources = prepared, self.sources.ravel()
             narrow = unfused(time, lambda: state.astype(jnp.uint8)) if lanes <= 8 else state
-            sources = self.sources.ravel()
             if self.route is not None:
                 narrow, sources = unfused(time, lambda: gather(narrow, sources)), self.route
             inputs = gather(narrow, sources).reshape(width, slots, words)
             inputs = unfused(time, lambda: share(inputs)) if lanes < LANES else share(inputs)
-            own = share(state[None, first : first + slots]) if conditions.uses_own_spin else []
+            own: Any = share(state[None, first : first + slots]) if conditions.uses_own_spin else []
             up = unfused(time, draw)
             if sharing > 1:
                 up = jnp.where(nodes == noise.SPARE, 0, up[:, None] >> _offsets(sharing, lanes))
-            return up.reshape(-1, words), valid
+            return up.reshape(-1, words), failed
 
-        return update
+        return Kernel(prepare, update)
 
 
 def tables(

@@ -58,12 +58,13 @@ class Weighted(eqx.Module):
         def own(cells: Array) -> Array:
             return cells[first : first + slots].reshape(blocks, 1, -1)
 
-        conditions = conditions.by_slot(by_cell)
         degrees, magnitudes = by_cell(self.degrees), by_cell(self.magnitudes)
         if not are_hubs:
             sources, weights = by_block(self.sources).ravel(), by_cell(self.weights)
 
-        def update(state: State, keys: Array, time: Array) -> tuple[Array, Any]:
+        def update(
+            conditions: Conditions, state: State, keys: Array, time: Array
+        ) -> tuple[Array, Any]:
             def threshold(byte: int) -> tuple[Array, Any]:
                 lane, spin = _numbers(parts) + 8 * byte, 1
                 if conditions.uses_own_spin:
@@ -78,7 +79,9 @@ class Weighted(eqx.Module):
                 limits, failed = zip(*map(threshold, range(together)), strict=True)
                 random, leading = list(map(own, seeds)), _split(planes) if lanes > 8 else []
                 up = noise.draw_lanes(random, keys, leading, _numbers(parts), limits)
-                return up, failed[0] is None or ~(jnp.stack(failed).any(0) & (random[1] != 0)).any()
+                return up, failed[0] is not None and (
+                    jnp.stack(failed).any(0) & (random[1] != 0)
+                ).any()
 
             planes = noise.mix(list(map(own, seeds)), *keys[:, None, : noise.PLANES, None])
             if are_hubs:
@@ -86,10 +89,10 @@ class Weighted(eqx.Module):
                 totals = totals.reshape(blocks, -1, parts * together).swapaxes(1, 2).ravel()
             else:
                 inputs = gather(state, sources).reshape(weights.shape)
-            up, valid = unfused(time, draw)
-            return functools.reduce(lax.bitwise_or, _split(up)).reshape(-1, words), valid
+            up, failed = unfused(time, draw)
+            return functools.reduce(lax.bitwise_or, _split(up)).reshape(-1, words), failed
 
-        return update
+        return Kernel(lambda conditions: conditions.by_slot(by_cell), update)
 
     def _hub_totals(self: Any, state: State, lanes: int, time: Array) -> Array:
         """Each hub's total, added as a tree: a GPU would not fix the order of a scatter-add."""
