@@ -64,7 +64,7 @@ class Inputs(NamedTuple):
     """The values that drive one graph's run. Values per node are in the order of the slots."""
 
     key: UInt32[Array, "4"]
-    initial_keys: UInt32[Array, "2 32 2"]
+    initial_keys: tuple[Array, Array]  # For the spins, and for the damage.
     recorded: Int32[Array, " record"]  # Slots.
     update: Update
     theta: Float[Array, "rows ..."]  # The last row holds from then on.
