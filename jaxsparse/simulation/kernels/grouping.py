@@ -235,10 +235,9 @@ def _fill(
         lengths = _round_up(counts[own], grouping.tile)  # Each degree starts a new tile.
         starts = xp.cumsum(lengths, dtype=np.int32) - lengths
         # One slot more than is needed makes sure of a spare one, for absent inputs to read.
-        # Rows that are an odd number of blocks long compete less for the same lines of the cache.
-        slot = xp.arange(
-            (-(-(room.space + 1) // grouping.block) | 1) * grouping.block, dtype=np.int32
-        )
+        blocks = -(-(room.space + 1) // grouping.block)
+        # Long rows of an odd number of blocks compete less for the same lines of the cache.
+        slot = xp.arange((blocks | (blocks > 64)) * grouping.block, dtype=np.int32)
         run = xp.searchsorted(starts, slot, side="right") - 1
         within = slot - starts[run]
         index = xp.minimum(first[own][run] + within, size - 1)

@@ -1,9 +1,11 @@
 """Count set bits lane by lane, without unpacking the words."""
 
+import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Int32, UInt32
 
 from jaxsparse.simulation.kernels.hints import unfused
@@ -48,19 +50,19 @@ def lane_totals(
     if rows % BLOCK:
         return unpack(words).sum(0, dtype=jnp.int32).T
     # Eight rows fit in 4-bit counters, eight to a word, and sixteen of those in 8-bit counters.
-    nibbles = _add_fields(list(words.reshape(8, 1, -1)), range(min(lanes, 4)), 0x11111111)
-    halves = range(0, min(lanes, 8), 4)
+    nibbles = _add_fields(words.reshape(1, 8, -1), min(lanes, 4), 1, 0x11111111)
     sixteenths = nibbles.reshape(len(nibbles), 16, -1)
-    octets = unfused(
-        time, lambda: _add_fields([sixteenths[:, i] for i in range(16)], halves, 0x0F0F0F0F)
-    )
+    octets = unfused(time, lambda: _add_fields(sixteenths, 1 + (lanes > 4), 4, 0x0F0F0F0F))
     shifts = np.arange(0, lanes, 8, dtype=np.uint32)[:, None, None]
     totals = ((octets[None] >> shifts) & 0xFF).reshape(-1, rows // BLOCK, columns)
     return jnp.pad(totals.sum(1, dtype=jnp.int32), ((0, LANES - len(totals)), (0, 0)))
 
 
-def _add_fields(words: Sequence[Array], shifts: Sequence[int], mask: int) -> Array:
-    """The sum of (word >> shift) & mask over `words`, for each shift along the first axis."""
-    offsets = np.asarray(shifts, np.uint32)[:, None, None]
-    terms = [(word[None] >> offsets) & np.uint32(mask) for word in words]
-    return sum(terms[1:], terms[0]).reshape(-1, words[0].shape[-1])
+def _add_fields(words: Array, count: int, stride: int, mask: int) -> Array:
+    """The sum of (words >> shift) & mask along the second axis, for `count` shifts in turn."""
+    shifts = stride * lax.broadcasted_iota(np.uint32, (count, 1, 1, 1), 0)
+    terms = [
+        lax.bitwise_and(lax.shift_right_logical(word, shifts), np.uint32(mask))
+        for word in lax.split(words[None], [1] * words.shape[1], axis=2)
+    ]
+    return functools.reduce(lax.add, terms).reshape(-1, words.shape[-1])

@@ -127,4 +127,4 @@ def _numbers(lanes: int) -> Array:
 
 
 def _split(values: Array) -> list[Array]:
-    return [values[:, j : j + 1] for j in range(values.shape[1])]
+    return list(lax.split(values, [1] * values.shape[1], axis=1))
