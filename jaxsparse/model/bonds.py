@@ -77,7 +77,8 @@ class BondLaw(Part):
 
     def _sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Independent bonds. Laws with nearby parameters give nearby bonds from one generator."""
-        values, weights = (np.asarray(part, np.float64) for part in self._atoms())
+        atoms = jax.jit(type(self)._atoms)(self)  # One program, not one for each operation.
+        values, weights = (np.asarray(part, np.float64) for part in atoms)
         if self._blur is None or values.size > 1:
             values = rng.choice(values, count, p=weights / weights.sum())
         return values if self._blur is None else rng.normal(values, float(self._blur), count)

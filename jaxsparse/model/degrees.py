@@ -158,7 +158,7 @@ class Poisson(DegreeLaw):
 
     def pmf(self) -> Float[Array, " k"]:
         # Ratios multiplied outward from the mode neither overflow nor take log(0) at c = 0.
-        k = jnp.arange(1.0, self.k_max + 1)
+        k = np.arange(1, self.k_max + 1, dtype=checks.working_float())
         above = k > jax.lax.stop_gradient(self.c)
         rising = jnp.cumprod(jnp.where(above, self.c / k, 1))
         falling = jax.lax.cumprod(

@@ -8,6 +8,8 @@ never on where, by which kernel or in which order.
 A probability is held as a uint32 threshold T, and a spin is up if 2u < T. So 0 and 1 are exact.
 """
 
+import functools
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
@@ -146,7 +148,12 @@ def threshold(rarer: Float[Array, "..."], mostly_up: Bool[Array, "..."]) -> UInt
 
 def spread(word: UInt32[Array, "..."], bit: Any) -> UInt32[Array, "..."]:
     """All ones where `bit` of `word` is set, and else zero."""
-    return lax.shift_right_arithmetic(lax.shift_left(word, np.uint32(31) - bit), np.uint32(31))
+    # XLA makes a much-used constant an argument, and a left shift by an argument needs a branch.
+    return _top_bit(lax.mul(word, np.uint32(2**31) >> bit))
+
+
+def _top_bit(word: Array) -> Array:
+    return lax.shift_right_arithmetic(word, np.uint32(31))
 
 
 def draw_slowly(
@@ -199,27 +206,39 @@ def draw_packed(
     """
     xor, both, either = lax.bitwise_xor, lax.bitwise_and, lax.bitwise_or
 
-    def limit(number: Any) -> Array:
-        return _look_up(bits, [spread(term, np.uint32(31) - number) for term in terms])
+    @jax.jit  # To be traced once.
+    def limit_plane(factor: Array) -> Array:
+        return _look_up(bits, [_top_bit(lax.mul(term, factor)) for term in terms])
 
-    def by_plane(carry: tuple[Array, Array], plane: Any) -> tuple[tuple[Array, Array], None]:
-        (up, undecided), wanted = carry, limit(plane[0])
-        differs = both(xor(mix(seeds, *plane[1:]), wanted), undecided)
-        return (either(up, both(differs, wanted)), xor(undecided, differs)), None
+    def by_plane(carry: tuple[Array, Array], plane: int) -> tuple[Array, Array]:
+        (up, undecided), wanted = carry, limit_plane(np.uint32(1 << plane))
+        differs = both(xor(word(first_keys[plane], second_keys[plane]), wanted), undecided)
+        return either(up, both(differs, wanted)), xor(undecided, differs)
 
     def by_tail(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         up, undecided = carry
-        lane, nothing = both(undecided, lax.neg(undecided)), lax.full_like(up, 0)
-        masks = [lax.select(lax.eq(both(bit, lane), nothing), nothing, ~nothing) for bit in bits]
-        rest = lax.shift_left(_look_up(masks, terms), np.uint32(PLANES))
-        is_up = lax.lt(both(_lane_word(seeds, keys[:, PLANES], lane), ONES << (PLANES + 1)), rest)
-        return (either(up, lax.select(is_up, lane, nothing)), xor(undecided, lane)), None
+        lane, table = both(undecided, lax.neg(undecided)), tails
+        for bit in bits:
+            is_clear, pairs = lax.eq(both(bit, lane), NONE), _pairs(table)
+            table = [lax.select(is_clear, *pair) if pair[1:] else pair[0] for pair in pairs]
+        tail = lax.shift_right_logical(
+            _lane_word(seeds, keys[:, PLANES], lane), np.uint32(PLANES + 1)
+        )
+        up = lax.select(lax.lt(tail.astype(np.int32), table[0]), either(up, lane), up)
+        return (up, xor(undecided, lane)), None
 
-    carry = lax.full_like(seeds[0], NONE), lax.full_like(seeds[0], ONES)
-    numbered = (np.arange(PLANES, dtype=np.uint32), *keys[:, :PLANES])
-    carry, _ = lax.scan(by_plane, carry, numbered, unroll=True)
+    # The polynomial's value at n sums the terms whose numbers have no other bits than n.
+    limits = list(terms)
+    for bit, n in itertools.product(range(len(bits)), range(len(terms))):
+        if n >> bit & 1:
+            limits[n] = xor(limits[n], limits[n - (1 << bit)])
+    tails = [lax.shift_right_logical(both(x, ONES >> PLANES) + 1, np.uint32(1)) for x in limits]
+    tails = [jnp.broadcast_to(x.astype(np.int32), seeds[0].shape) for x in tails]
+    word, (first_keys, second_keys) = jax.jit(functools.partial(mix, seeds)), map(list, keys)
+    start = lax.full_like(seeds[0], NONE), lax.full_like(seeds[0], ONES)
+    carry = functools.reduce(by_plane, range(PLANES), start)
     (up, undecided), _ = lax.scan(by_tail, carry, length=TAILS, unroll=True)
-    return clear_spare(either(up, both(undecided, limit(NONE))), seeds)
+    return clear_spare(either(up, both(undecided, limit_plane(np.uint32(1)))), seeds)
 
 
 def polynomial(table: UInt32[Array, "entries *rest"]) -> UInt32[Array, "entries *rest"]:
@@ -232,9 +251,12 @@ def polynomial(table: UInt32[Array, "entries *rest"]) -> UInt32[Array, "entries 
 def _look_up(bits: Sequence[Array], terms: Sequence[Array]) -> Array:
     """For each lane, its bit in its own entry of the table whose `polynomial` is `terms`."""
     for bit in bits:
-        pairs = [terms[n : n + 2] for n in range(0, len(terms), 2)]
         terms = [
             lax.bitwise_xor(pair[0], lax.bitwise_and(bit, pair[1])) if pair[1:] else pair[0]
-            for pair in pairs
+            for pair in _pairs(terms)
         ]
     return terms[0]
+
+
+def _pairs(items: Sequence[Array]) -> list[Sequence[Array]]:
+    return [items[n : n + 2] for n in range(0, len(items), 2)]
