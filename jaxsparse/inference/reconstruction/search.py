@@ -70,7 +70,6 @@ def grow(regression: Regression, fits: Fits, threshold: float) -> np.ndarray:
 
     Returns the best ratio among each node's rejected sources, or infinity if it is unknown
     because the node has changed.
-
     """
     rows, start, runner_up = _propose(regression, fits, threshold)
     tried = np.flatnonzero((rows != EMPTY).sum(1) > fits.filled)

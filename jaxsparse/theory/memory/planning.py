@@ -64,14 +64,13 @@ def _rounded_up(x: float) -> float:
     return float(np.exp2(np.ceil(np.log2(np.maximum(x, 1)))))
 
 
-def _reach(model: Model, wiring: Wiring, resolution: int | None, warn: bool) -> np.ndarray:
+def _reach(model: Model, wiring: Wiring, resolution: int | None) -> np.ndarray:
     """A bound on each node's |beta h| where values are known, and otherwise a usual one."""
     relative, typical = relative_strengths(wiring)
     with jax.ensure_compile_time_eval():
         known = checks.known((model.beta, model.theta, coupling_scale(model)))
     if known is None or typical is None:
-        if warn:
-            warn_if_blind(resolution)
+        warn_if_blind(resolution)
         linked = max(np.mean(wiring.degrees > 0), 0.1)
         return BLIND_REACH * (resolution or 1) * np.maximum(relative / linked, 2)
     beta, scale, field = float(known[0]), float(known[2]), float(np.abs(known[1]).max(initial=0))
@@ -98,17 +97,16 @@ def closure_of(
         job: the name of a search, for messages.
         reach: the largest |beta h| of each node. By default it follows from the model.
     """
-    quadrature = needs_quadrature(wiring, depth)
-    if reach is None:
-        reach = _reach(model, wiring, resolution, warn=quadrature)
+    if not needs_quadrature(wiring, depth):
+        reach = np.zeros(wiring.graph.size)
+    elif reach is None:
+        reach = _reach(model, wiring, resolution)
     if not network.quadrature_nodes(reach.max()) < _MOST_NODES:
-        if quadrature:
-            raise ValueError(
-                f"beta={checks.describe(model.beta)} is too large for Memory on a graph with "
-                f"unequal |couplings| and in-degree {wiring.degrees.max()}. Use a smaller beta; "
-                f"{sampled_advice()}"
-            )
-        reach = np.full(reach.shape, float(_MOST_NODES))
+        raise ValueError(
+            f"beta={checks.describe(model.beta)} is too large for Memory on a graph with unequal "
+            f"|couplings| and in-degree {wiring.degrees.max()}. Use a smaller beta; "
+            f"{sampled_advice()}"
+        )
     unit = lanes.lattice_unit(wiring)
     in_lanes = unit is not None or needs_quadrature(wiring, 1)
 
