@@ -9,6 +9,7 @@ import sys
 NAMES = (
     "first_calls",
     "simulator",
+    "simulator_kernels",
     "exact",
     "rules",
     "closure",

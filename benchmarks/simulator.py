@@ -7,7 +7,6 @@ exact theory before its time counts.
 import argparse
 import functools
 import importlib.util
-import itertools
 import json
 import operator
 import subprocess
@@ -22,7 +21,7 @@ import numpy as np
 
 import jaxsparse as js
 from benchmarks.timing import best_of, report
-from jaxsparse.simulation import bernoulli, noise
+from jaxsparse.simulation.kernels import noise
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 CHECKED_STEPS = 3
@@ -146,13 +145,13 @@ def random_bit_ceiling():
     """Spin updates a second, in millions, if making their random words were the only cost."""
 
     @jax.jit
-    def draw(key, nodes, time):
-        stream = noise.stream(key, nodes, nodes >> 20, time)
-        words = itertools.islice(stream, bernoulli.PLANES + bernoulli.TAILS)
+    def draw(seeds, keys):
+        words = (noise.mix(seeds, *pair) for pair in keys)
         return functools.reduce(operator.xor, words)
 
-    key, nodes = jnp.arange(4, dtype=jnp.uint32), jnp.arange(2 * 10**6, dtype=jnp.uint32)
-    return 32 * nodes.size / best_of(lambda: draw(key, nodes, 0), 30) / 1e6
+    seeds = jax.random.bits(jax.random.key(0), (2, 2 * 10**6), jnp.uint32)
+    keys = jax.random.bits(jax.random.key(1), (noise.PLANES + noise.TAILS, 2), jnp.uint32)
+    return 32 * seeds.shape[1] / best_of(lambda: draw(seeds, keys), 30) / 1e6
 
 
 def main():

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import os
+import re
 import zipfile
 from pathlib import Path
 
@@ -66,6 +67,13 @@ def test_every_exported_record_is_in_the_catalogue_and_in_the_examples(path):
         public = {field.name for field in dataclasses.fields(cls) if field.name[0] != "_"}
         recomputed = {"mean", "stderr"} if cls in (js.Trajectories, js.Magnetizations) else set()
         assert public - recomputed <= CATALOGUE[name].fields
+
+
+def test_the_manual_lists_every_class_with_its_fields():
+    page = (Path(__file__).parents[2] / "docs" / "files.md").read_text()
+    rows = re.findall(r"^\| `([A-Z]\w+)` \| (.*) \|$", page, re.MULTILINE)
+    listed = {name: set(re.findall(r"`(\w+)`", fields)) for name, fields in rows}
+    assert listed == {name: entry.fields for name, entry in CATALOGUE.items()}
 
 
 def test_numpy_alone_reads_a_file(path):

@@ -1,7 +1,7 @@
 """Derivatives of a solution by the implicit function theorem, and the containment of failures.
 
-optimistix's implicit adjoint raises if the linear solve of any batch element fails, and lets a
-failed element's NaN reach the parameters that it shares with the others.
+Why not optimistix: its implicit adjoint raises if the linear solve of any batch element fails, and
+lets a failed element's NaN reach the parameters that it shares with the others.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """Roots of a scalar function: scan an interval, then close in on one change of sign.
 
-optimistix's only bracketing solver is bisection, which raises on a bad bracket and takes about six
-times as many evaluations as Chandrupatla's method, used here.
+Why not optimistix: its only bracketing solver is bisection, which raises on a bad bracket and takes
+about six times as many evaluations as Chandrupatla's method, used here.
 """
 
 from collections.abc import Callable

@@ -163,7 +163,7 @@ class Raster(Record):
     def _rows(self) -> dict[str, Any]:
         rows: dict[str, Any] = {"size": self.size, "steps": self.steps}
         if checks.is_traced(self):
-            return rows
+            return rows | {"spins": self.spins}
         notable = {
             "trials": len(self.lengths) > 1 and len(self.lengths),
             "labels": not isinstance(self.labels, range) and self.labels,
