@@ -1,4 +1,4 @@
-"""The memory closure: python -m benchmarks.closure [speed] [gradient] [errors] [graphs] [warning]"""
+"""The closure: python -m benchmarks.closure [speed] [gradient] [errors] [graphs] [warning]"""
 
 import sys
 import warnings

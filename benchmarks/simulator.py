@@ -150,7 +150,7 @@ def random_bit_ceiling():
         return functools.reduce(operator.xor, words)
 
     seeds = jax.random.bits(jax.random.key(0), (2, 2 * 10**6), jnp.uint32)
-    keys = jax.random.bits(jax.random.key(1), (noise.PLANES + noise.TAILS, 2), jnp.uint32)
+    keys = jax.random.bits(jax.random.key(1), (noise.WORDS, 2), jnp.uint32)
     return 32 * seeds.shape[1] / best_of(lambda: draw(seeds, keys), 30) / 1e6
 
 

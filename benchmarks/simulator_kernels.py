@@ -36,7 +36,7 @@ def release():
     for label, (degrees, bonds, replicas, target) in CASES.items():
         steps, setup = 100 if replicas > 1 else 1000, _SETUP.format(degrees, bonds, SIZE, replicas)
         call = f"js.simulate(key, model, {steps}, **options).mean"
-        before, now = released.compare(setup, call, warm=5, x64=False)
+        before, now = released.compare(setup, call, rounds=2, warm=8, x64=False)
         noise = 5 * np.sqrt(8 / (SIZE * replicas))
         np.testing.assert_allclose(now.value[:4], before.value[:4], atol=noise)
         rate = SIZE * replicas * steps / now.wall / 1e6

@@ -198,7 +198,9 @@ def _advance_words(
             row = keep_threaded(row)
             tally = _measure(setup, tally, row, words, inputs.recorded)
             time = span.origin + row + 1
-            spins = lax.cond(row < span.last, following, lambda *x: x[:3], *tally[:3], time)
+            # Waiting for the count, which is never negative, saves XLA a copy of the state.
+            goes_on = (row < span.last) & (gather(tally.up, row)[0, 0] >= 0)
+            spins = lax.cond(goes_on, following, lambda *x: x[:3], *tally[:3], time)
             return Tally(*spins, *tally[3:])
 
         stop = jnp.where(inputs.steady, span.stop, start + 1)

@@ -72,16 +72,23 @@ def test_two_cells_at_two_steps_make_no_pattern():
     assert_uncorrelated(np.bitwise_xor.reduce([random_words(*row) for row in corners]))
 
 
-def test_the_tails_of_any_two_lanes_are_unrelated():
+@pytest.mark.parametrize("shared", [True, False])
+def test_the_tails_of_any_two_lanes_are_unrelated(shared):
     """Every parity of the leading 12 bits of their difference, by a Walsh transform."""
     count, lanes = 2**14, np.uint32(1) << np.arange(32, dtype=np.uint32)
     seeds, keys = np.random.default_rng(0).integers(2**32, size=(2, 2, 1, count), dtype=np.uint32)
-    tails = np.asarray(jax.jit(noise._lane_word)(seeds, keys, lanes[:, None])) >> 20
+    lanes = lanes[:, None]
+    if shared:
+        tails = np.asarray(noise._tail(seeds, lanes)) >> 20
+    else:
+        tails = np.asarray(jax.jit(noise._lane_word)(seeds, keys, lanes)) >> 20
     pairs = zip(*np.triu_indices(32, 1), strict=True)
     found = np.float32([np.bincount(tails[a] ^ tails[b], minlength=2**12) for a, b in pairs])
     walsh = scipy.linalg.hadamard(64, np.float32)
     z = (walsh @ found.reshape(-1, 64, 64) @ walsh).reshape(found.shape)[:, 1:] / np.sqrt(count)
-    assert abs(z).max() < 6 and abs(z.var() - 1) < 4 * np.sqrt(2 / z.size)
+    assert abs(z).max() < 6
+    # Shared tails differ by a multiple of one word, so pairs of lanes repeat each other's test.
+    assert abs(z.var() - 1) < 4 * np.sqrt(2 / (z.shape[1] if shared else z.size))
 
 
 @jax.jit
@@ -113,12 +120,12 @@ def draws_with(monkeypatch, u, p):
     monkeypatch.setattr(noise, "mix", lambda seeds, _, word: word + 0 * seeds[0])
     seeds, threshold = jnp.ones(2, jnp.uint32), limit(p)
     planes = [0xFFFFFFFF * (u >> (30 - j) & 1) for j in range(31)]
-    keys = jnp.array([[0] * 9, [*planes[:8], u << 9 & 0xFFFFFFFF]], jnp.uint32)
+    keys = jnp.array([[0] * 10, [*planes[:8], u << 9 & 0xFFFFFFFF, 0]], jnp.uint32)
     lows = jnp.array([[0, plane ^ 0xFFFFFFFF] for plane in [0, *planes[::-1]]], jnp.uint32)
     with jax.disable_jit():
         return [
             noise.draw_packed(seeds, keys, [], [threshold]),
-            noise.draw_lanes(seeds, keys, keys[1, :8], jnp.uint32(0), [threshold]),
+            noise.draw_lanes(seeds, keys, keys[1], jnp.uint32(0), [threshold]),
             noise.draw_slowly(
                 jnp.uint32(0), seeds, lows, lambda n: noise.spread(threshold, n), np.uint32(32)
             ),

@@ -82,9 +82,9 @@ def gather(state: Array, slots: Array) -> Array:
 
 def signed_sum(inputs: Sequence[Any], weights: Sequence[Array], lane: Any) -> Array:
     """The sum, in their order, of the weights times the spins in lane number `lane` of `inputs`."""
-    shift = np.uint32(31) - lane  # It makes the lane's bit the sign.
+    bit = np.uint32(1) << lane
     terms = [
-        jnp.where(lax.shift_left(word, shift).astype(np.int32) < 0, weight, -weight)
+        jnp.where(word & bit == 0, -weight, weight)
         for word, weight in zip(inputs, weights, strict=True)
     ]
     return sum(terms[1:], terms[0])

@@ -1,9 +1,9 @@
 """A uniform number u for each node, replica and step, and the spins that it decides.
 
 u has 31 bits. The first eight are the lane's bits in eight random words ("planes"), which all the
-lanes of a cell share; the other 23 (the "tail") come from a word of the lane's own. Each word is a
-hash of the cell's random seed and the step's random key, so it depends on what is updated, and
-never on where, by which kernel or in which order.
+lanes of a cell share; the other 23 (the "tail") come from two more. Each word is a hash of the
+cell's random seeds and the step's random keys, so it depends on what is updated, and never on
+where, by which kernel or in which order.
 
 A probability is held as a uint32 threshold T, and a spin is up if 2u < T. So 0 and 1 are exact.
 """
@@ -25,6 +25,9 @@ from jaxsparse._base import checks
 
 PLANES = 8
 """Leading bits of u that are drawn for all 32 lanes. They leave one lane in 256 undecided."""
+
+WORDS = PLANES + 2
+"""The random words of a cell at each step."""
 
 TAILS = 4
 """Undecided lanes of a word that the packed kernel settles."""
@@ -97,8 +100,8 @@ def cell_seeds(
 
 
 def step_keys(key: UInt32[Array, "4"], time: Array) -> UInt32[Array, "2 keys"]:
-    """Two random words for each plane at `time`, and two for the tails."""
-    counter = np.arange(2 * PLANES + 2, dtype=np.uint32).reshape(2, -1)
+    """Two random keys for each word at `time`."""
+    counter = np.arange(2 * WORDS, dtype=np.uint32).reshape(2, -1)
     return threefry(key[2:], time.astype(np.uint32), counter)[0]
 
 
@@ -128,11 +131,23 @@ def mix(seeds: Sequence[Array], first_key: Array, second_key: Array) -> Array:
     return x
 
 
+def _lane_number(lane: Array) -> Array:
+    """A number under 32 for the lane whose bit is set in `lane`, by a de Bruijn sequence."""
+    return lax.shift_right_logical(lax.mul(lane, np.uint32(0x077CB531)), np.uint32(27))
+
+
 def _lane_word(seeds: Sequence[Array], keys: Sequence[Array], lane: Array) -> Array:
-    """A random word for the lane whose bit is set in `lane`. Its top bits are the tail of u."""
-    # A de Bruijn sequence numbers the lanes: `mix` would not hide a difference in high bits alone.
-    number = lax.shift_right_logical(lax.mul(lane, np.uint32(0x077CB531)), np.uint32(27))
-    return mix(seeds, lax.bitwise_xor(number, keys[0]), keys[1])
+    """A random word of the lane's own."""
+    # By its number, since `mix` would not hide a difference in high bits alone.
+    return mix(seeds, lax.bitwise_xor(_lane_number(lane), keys[0]), keys[1])
+
+
+def _tail(words: Sequence[Array], lane: Array) -> Array:
+    """A word whose top bits are the tail of a lane's u, from the cell's two random `words`.
+
+    By Dietzfelbinger's multiply-add-shift theorem, the tails of any two lanes are independent.
+    """
+    return lax.add(words[0], lax.mul(words[1], _lane_number(lane)))
 
 
 def clear_spare(spins: Array, seeds: Sequence[Array]) -> Array:
@@ -175,23 +190,24 @@ def draw_slowly(
 def draw_lanes(
     seeds: Sequence[Array],
     keys: Array,
-    planes: Sequence[Array],
+    words: Sequence[Array],
     first: Array,
     limits: Sequence[Array],
 ) -> Array:
     """The spins of the lanes `first`, `first` + 8, ..., one for each threshold, in their places.
 
-    Without `planes`, all of u comes from the lane's own word.
+    Without the cell's random `words`, each lane hashes a word of its own for all of u.
     """
     one, leading, up = np.uint32(1), NONE, NONE
-    for plane in planes:  # Each of these lanes gathers the start of its u in its own byte.
+    for plane in words[:PLANES]:  # Each of these lanes gathers the start of its u in its own byte.
         bits = lax.bitwise_and(lax.shift_right_logical(plane, first), np.uint32(0x01010101))
         leading = lax.add(lax.shift_left(leading, one), bits)
     for byte, limit in enumerate(limits):
         lane = one << (first + 8 * byte)
-        word = _lane_word(seeds, keys[:, PLANES], lane)
-        if len(planes):
-            word = (leading >> 8 * byte << 24) | (word >> PLANES)
+        if len(words):
+            word = (leading >> 8 * byte << 24) | (_tail(words[PLANES:], lane) >> PLANES)
+        else:
+            word = _lane_word(seeds, keys[:, 0], lane)
         up = up | jnp.where(word & ~one < limit, lane, NONE)
     return clear_spare(up, seeds)
 
@@ -212,7 +228,7 @@ def draw_packed(
 
     def by_plane(carry: tuple[Array, Array], plane: int) -> tuple[Array, Array]:
         (up, undecided), wanted = carry, limit_plane(np.uint32(1 << plane))
-        differs = both(xor(word(first_keys[plane], second_keys[plane]), wanted), undecided)
+        differs = both(xor(words[plane], wanted), undecided)
         return either(up, both(differs, wanted)), xor(undecided, differs)
 
     def by_tail(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -221,9 +237,7 @@ def draw_packed(
         for bit in bits:
             is_clear, pairs = lax.eq(both(bit, lane), NONE), _pairs(table)
             table = [lax.select(is_clear, *pair) if pair[1:] else pair[0] for pair in pairs]
-        tail = lax.shift_right_logical(
-            _lane_word(seeds, keys[:, PLANES], lane), np.uint32(PLANES + 1)
-        )
+        tail = lax.shift_right_logical(_tail(words[PLANES:], lane), np.uint32(PLANES + 1))
         up = lax.select(lax.lt(tail.astype(np.int32), table[0]), either(up, lane), up)
         return (up, xor(undecided, lane)), None
 
@@ -234,7 +248,7 @@ def draw_packed(
             limits[n] = xor(limits[n], limits[n - (1 << bit)])
     tails = [lax.shift_right_logical(both(x, ONES >> PLANES) + 1, np.uint32(1)) for x in limits]
     tails = [jnp.broadcast_to(x.astype(np.int32), seeds[0].shape) for x in tails]
-    word, (first_keys, second_keys) = jax.jit(functools.partial(mix, seeds)), map(list, keys)
+    words = list(map(jax.jit(functools.partial(mix, seeds)), *keys))
     start = lax.full_like(seeds[0], NONE), lax.full_like(seeds[0], ONES)
     carry = functools.reduce(by_plane, range(PLANES), start)
     (up, undecided), _ = lax.scan(by_tail, carry, length=TAILS, unroll=True)

@@ -103,7 +103,7 @@ class Packed(eqx.Module):
             narrow = unfused(time, lambda: state.astype(jnp.uint8)) if lanes <= 8 else state
             if self.route is not None:
                 narrow, sources = unfused(time, lambda: gather(narrow, sources)), self.route
-            inputs = gather(narrow, sources).reshape(width, slots, words)
+            inputs = unfused(time, lambda: gather(narrow, sources)).reshape(width, slots, words)
             inputs = unfused(time, lambda: share(inputs)) if lanes < LANES else share(inputs)
             own: Any = share(state[None, first : first + slots]) if conditions.uses_own_spin else []
             up = unfused(time, draw)

@@ -17,7 +17,7 @@ from jaxsparse.simulation.kernels.hints import unfused
 FAN_IN = 4
 """The rows of a hub that are added at once."""
 
-_BLOCK, _MANY_CELLS = 256, 1024
+_BLOCK, _MANY_CELLS = 128, 1024
 
 
 class Weighted(eqx.Module):
@@ -77,20 +77,21 @@ class Weighted(eqx.Module):
 
             def draw() -> tuple[Array, Any]:
                 limits, failed = zip(*map(threshold, range(together)), strict=True)
-                random, leading = list(map(own, seeds)), _split(planes) if lanes > 8 else []
-                up = noise.draw_lanes(random, keys, leading, _numbers(parts), limits)
+                random, shared = list(map(own, seeds)), _split(hashes) if lanes > 8 else []
+                up = noise.draw_lanes(random, keys, shared, _numbers(parts), limits)
                 return up, failed[0] is not None and (
                     jnp.stack(failed).any(0) & (random[1] != 0)
                 ).any()
 
-            planes = noise.mix(list(map(own, seeds)), *keys[:, None, : noise.PLANES, None])
+            hashes = noise.mix(list(map(own, seeds)), *keys[:, None, :, None])
             if are_hubs:
                 totals = self._hub_totals(state, parts * together, time)
                 totals = totals.reshape(blocks, -1, parts * together).swapaxes(1, 2).ravel()
             else:
-                inputs = gather(state, sources).reshape(weights.shape)
+                inputs = unfused(time, lambda: gather(state, sources)).reshape(weights.shape)
             up, failed = unfused(time, draw)
-            return functools.reduce(lax.bitwise_or, _split(up)).reshape(-1, words), failed
+            joined = unfused(time, lambda: functools.reduce(lax.bitwise_or, _split(up)))
+            return joined.reshape(-1, words), failed
 
         return Kernel(lambda conditions: conditions.by_slot(by_cell), update)
 
