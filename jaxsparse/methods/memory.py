@@ -138,8 +138,11 @@ class Memory(Method):
         elif is_asymmetric(model):
             return Exact().critical_points(model, graph, search)
         else:
-            closure = self._closure(model, graph, 1, "A search")
-            criterion = stability.EnsembleEigenvalue(search.transition, closure, search.max_steps)
+            closure = Ensemble(self.depth, self.classes)
+            closure.require(model)
+            criterion = stability.EnsembleEigenvalue(
+                search.transition, closure, search.max_steps, closure.is_brief(model)
+            )
             found = located(criterion, model, search)
         if points := _judged_points(model, search, found):
             accuracy.warn_if_doubtful(model, graph, equilibrium=True, points=points)

@@ -21,6 +21,8 @@ from jaxsparse.theory.memory import degree_classes, link_classes, windows
 from jaxsparse.theory.memory.closure import Closure, Step, sampled_advice
 from jaxsparse.theory.memory.windows import State, Window
 
+_BRIEF_WORK = 1e5
+
 
 class Ensemble(Closure):
     """The closure with nodes classed by "degree" or by "links"."""
@@ -40,6 +42,10 @@ class Ensemble(Closure):
             work, memory = cost(self.depth)
             advice = f"A smaller depth is cheaper. {advice}"
             limits.require_horizon(lambda t: limits.Cost(work * t, memory), steps, "Memory", advice)
+
+    def is_brief(self, model: Model) -> bool:
+        """Whether a step takes less time to compute than to dispatch."""
+        return self._classes.step_cost(model, self.depth).work < _BRIEF_WORK
 
     def initial_state(self, model: Model) -> State:
         count, m0 = self._classes.class_count(model), model.m0

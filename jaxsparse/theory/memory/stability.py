@@ -131,6 +131,9 @@ def _residual(name: str) -> Callable[[tuple, tuple], tuple]:
 class EnsembleEigenvalue(ClosureEigenvalue):
     """Only the order that the bonds' bias favours can appear in an ensemble."""
 
+    brief: bool = eqx.field(static=True)
+    """Whether a step is so cheap that compiling outweighs many searches: see `program`."""
+
     def _leading(self, operator: Step, start: State, tolerance: float) -> roots.Eigenpair:
         return roots.rightmost_eigenpair(operator, start, tolerance=tolerance, threshold=1.0)
 
