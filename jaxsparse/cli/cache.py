@@ -14,11 +14,14 @@ from jax.experimental.compilation_cache import compilation_cache
 def compiled_programs(keep: bool) -> Iterator[None]:
     """Use JAX's compilation cache in this block, or forbid it, and then restore JAX's settings."""
     folder = _folder() if keep else None
-    settings = {
+    settings: dict[str, Any] = {
         "jax_compilation_cache_dir": folder,
         # By default JAX keeps only programs that took a second, and most of ours take less.
         "jax_persistent_cache_min_compile_time_secs": 0.0,
     }
+    if folder and jax.config.jax_logging_level in (None, "NOTSET"):  # type: ignore[attr-defined]
+        # On some CPUs XLA logs a false alarm for every program that it loads (jax issue 38445).
+        settings["jax_logging_level"] = "CRITICAL"
     before = {name: getattr(jax.config, name) for name in settings}
     _apply(settings)
     try:

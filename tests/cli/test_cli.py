@@ -98,7 +98,7 @@ def test_compare_finds_a_network_s_transition_and_who_moves_it(run, tmp_path):
 @pytest.mark.slow
 def test_compare_samples_what_no_theory_reaches(run):
     flags = "--gaussian 1 0.5 --beta 2 --epsilon 0.5 --steps 100 --size 1000 --graphs 6"
-    status, out, _ = run(f"compare {flags} --max-work 1e8")
+    status, out, _ = run(f"compare {flags} --max-work 2e8")
     assert status == 0 and re.search(r"exact to t = [1-9]; later m\(t\) is sampled", out)
     assert "agree" in out and re.search(r"^ +100 +- +0\.\d+ +0\.\d+ +-$", out, re.MULTILINE)
     status, out, _ = run(

@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-import scipy.stats
+import scipy.special
 from jaxtyping import Array
 
 from jaxsparse.inference.data.magnetizations import Magnetizations, gains, whiten
@@ -68,7 +68,7 @@ class LeastSquares:
             test = Goodness()
             if left:
                 statistic = hotelling * (count - left) / (count - 1)
-                p_value = scipy.stats.f.sf(statistic / left, left, count - left)
+                p_value = scipy.special.fdtrc(left, count - left, max(statistic, 0) / left)
                 test = Goodness(statistic, left, p_value)
             return Assessment(height, values, variability, dof, test)
 

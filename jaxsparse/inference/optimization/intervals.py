@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
-import scipy.stats
+import scipy.special
 
 from jaxsparse.inference.objectives import Assessment, Point
 from jaxsparse.inference.optimization.restarts import Optima
@@ -99,7 +99,7 @@ def _region(
     nowhere = np.zeros(best.x.size, bool)
     if assessment.variability is None:
         return Region(np.full((2, best.x.size), np.nan), nowhere)
-    quantile = scipy.stats.t.ppf((1 + level) / 2, assessment.dof)
+    quantile = scipy.special.stdtrit(assessment.dof, (1 + level) / 2)
     errors, naive = np.sqrt(covariance.diagonal()), curvature.inverse.diagonal()
     widths = np.where(curvature.flat, np.inf, quantile * errors)
     ends = np.clip([best.x - widths, best.x + widths], space.low[None], space.high[None])

@@ -160,7 +160,8 @@ _GRAPH_MESSAGES = MESSAGES | {
     ),
     "not_converged": (
         "no transition was found, but the closure did not converge in part of the bracket, as "
-        "where spins freeze; narrow the bracket, raise max_steps, or follow it with evolve"
+        "where spins freeze in a frustrated network; narrow the bracket, raise max_steps, or use "
+        "method=jaxsparse.Sampled(key)"
     ),
     "unresolved": (
         "the paramagnet is stable as far as the quadrature reaches, which is short of the "
