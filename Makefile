@@ -14,7 +14,9 @@ demo: $(VENV)/.installed
 test: lint pytest
 
 # Also the long checks: calibration, Hessians, exports, subprocesses and the manual's examples.
+# Every call is checked against its shape annotations.
 test-all: MARKS =
+test-all: PYTEST += --jaxtyping-packages=jaxsparse,tests.shapes.check
 test-all: lint pytest
 
 lint: $(VENV)/.installed-test

@@ -1,4 +1,4 @@
-"""Run the shape annotations: `pytest --jaxtyping-packages=jaxsparse,tests.shapes.check`.
+"""Run the shape annotations, as `make test-all` does through `pytest --jaxtyping-packages`.
 
 mypy checks the other annotations. A general checker would also refuse the bad arguments whose error
 messages the tests compare. Here NumPy arrays and numbers pass for JAX arrays, as they do in JAX.
@@ -70,6 +70,8 @@ def check(function):
                 mismatches.append(f"{where}: {name} is not {kind}, among {found}")
         return values["return"]
 
+    # Warnings point at the first line outside the package, which must not be this wrapper.
+    checked.__code__ = checked.__code__.replace(co_filename=inspect.getfile(function))
     return checked
 
 

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jaxtyping
 import numpy as np
 from jaxtyping import Array
 
@@ -189,7 +190,7 @@ def random_key(value: Any) -> Array:
                 return value  # type: ignore[return-value]
         elif value.dtype == np.uint32 and value.shape in ((2,), (4,)):
             # An older key does not name its generator: two words are Threefry's, four an rbg's.
-            default = jax.config.jax_default_prng_impl
+            default = jax.config.values["jax_default_prng_impl"]
             impl = "threefry2x32" if value.size == 2 else default if "rbg" in default else "rbg"
             with jax.ensure_compile_time_eval():
                 return jax.random.wrap_key_data(jax.device_put(value), impl=impl)
@@ -212,7 +213,8 @@ def nan_unless(tree: T, valid: Any) -> T:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the first line outside this package and JAX."""
     package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
-    inside = tuple(x + os.sep for x in (package, *eqx.__path__, *jax.__path__))
+    others = (*eqx.__path__, *jax.__path__, *jaxtyping.__path__)
+    inside = tuple(x + os.sep for x in (package, *others))
     while frame.f_back and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

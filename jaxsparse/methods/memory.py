@@ -176,9 +176,8 @@ def _judged_points(model: Model, search: Search, found: Located) -> dict[str, An
     known = checks.known((parameter(model, search.name)[0], search.bracket, search.axes, found))
     if known is None:
         return None
-    otherwise, bracket, axes, found = known
-    if search.name == "beta":
-        otherwise = np.inf if bracket is None else bracket[1]
+    given, bracket, axes, found = known
+    otherwise = given if search.name != "beta" else np.inf if bracket is None else bracket[1]
     judged = np.asarray(found.found) | (found.status.name == "no_transition")
     grids = dict(
         zip(axes, np.meshgrid(*map(np.asarray, axes.values()), indexing="ij"), strict=True)

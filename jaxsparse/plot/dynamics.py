@@ -157,7 +157,7 @@ def _noise_band(
     share = 1 / replicas
     if error is not None:
         share += np.sum(error**2) / max(np.sum(1 - theory**2), 1e-12)
-    m = np.linspace(*limits, 201)
+    m = np.linspace(limits[0], limits[1], 201)
     half = 1.96 * np.sqrt(share * (1 - m**2))
     ax.fill_between(m, m - half, m + half, color=style.GREY, alpha=0.25, linewidth=0, zorder=0)
     if not ax.texts:

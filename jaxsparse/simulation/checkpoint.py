@@ -45,8 +45,9 @@ def _rule_identity(model: Model) -> Any:
         return None
     plain = {k: v for k, v in rule._arguments().items() if isinstance(v, str | int | float)}
     axes = [-1, 1], [-3, -1, -0.3, 0, 0.3, 1, 2, 3], [1, 2, 3, 8]
+    spin, field, degree = (jax.device_put(x.astype(np.float32)) for x in np.meshgrid(*axes))
     with jax.debug_nans(False):
-        values = rule.up(*map(jax.device_put, np.float32(np.meshgrid(*axes))), model.beta)
+        values = rule.up(spin, field, degree, model.beta)
     return [
         type(rule).__name__,
         plain,

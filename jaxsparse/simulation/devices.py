@@ -77,7 +77,7 @@ def place(tree: T, mesh: Mesh | None, specs: Any = None) -> T:
 
 def collect(tree: T, mesh: Mesh | None) -> T:
     """Whole arrays on every host, in NumPy unless they are traced."""
-    if spans_hosts(mesh) or (mesh is not None and checks.is_traced(tree)):
+    if mesh is not None and (spans_hosts(mesh) or checks.is_traced(tree)):
         tree = jax.jit(_identity, out_shardings=NamedSharding(mesh, PartitionSpec()))(tree)
     return tree if checks.is_traced(tree) else jax.device_get(tree)
 

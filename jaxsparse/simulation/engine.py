@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Bool, Float, Int32, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, UInt32
 
 from jaxsparse.model.update import Update
 from jaxsparse.simulation.kernels import noise
@@ -68,7 +68,7 @@ class Inputs(NamedTuple):
     recorded: Int32[Array, " record"]  # Slots.
     update: Update
     theta: Float[Array, "rows ..."]  # The last row holds from then on.
-    steady: Bool[Array, ""]  # Whether all rows of theta are equal.
+    steady: Bool[ArrayLike, ""]  # Whether all rows of theta are equal.
     self_couplings: Float[Array, " slots"] | None  # Without the scale.
     scale: Float[Array, ""]
     m0: Float[Array, "..."]
@@ -124,7 +124,8 @@ def blank_tally(setup: Setup, slots: int, zeros: Callable = np.zeros) -> Tally:
 def tally_specs(setup: Setup) -> Tally:
     """How each array of a tally is split over devices."""
     specs = blank_tally(setup, 1, lambda shape, _: PartitionSpec(*[None] * (len(shape) - 1), AXIS))
-    return specs._replace(sites=PartitionSpec() if setup.site_magnetization else None)
+    shared: Any = PartitionSpec()
+    return specs._replace(sites=shared if setup.site_magnetization else None)
 
 
 def advance(tally: Tally, network: Network, inputs: Inputs, span: Span, setup: Setup) -> Tally:
@@ -200,14 +201,14 @@ def _advance_words(
             time = span.origin + row + 1
             # Waiting for the count, which is never negative, saves XLA a copy of the state.
             goes_on = (row < span.last) & (gather(tally.up, row)[0, 0] >= 0)
-            spins = lax.cond(goes_on, following, lambda *x: x[:3], *tally[:3], time)
-            return Tally(*spins, *tally[3:])
+            state, twin, failed = lax.cond(goes_on, following, lambda *x: x[:3], *tally[:3], time)
+            return tally._replace(state=state, twin=twin, failed=failed)
 
         stop = jnp.where(inputs.steady, span.stop, start + 1)
         return stop, lax.fori_loop(start, stop, iterate, tally)
 
-    tally = Tally(*_initial_spins(tally, inputs, seeds, span.fresh), *tally[2:])
-    carry = (span.start, tally)
+    state, twin = _initial_spins(tally, inputs, seeds, span.fresh)
+    carry = (span.start, tally._replace(state=state, twin=twin))
     return lax.while_loop(lambda carry: carry[0] < span.stop, under_one_field, carry)[1]
 
 

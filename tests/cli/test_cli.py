@@ -171,7 +171,8 @@ def test_the_verdict_can_fail(capsys):
     assert output.print_verdict(np.array([4.77, np.nan]), samples=10)
     assert not output.print_verdict(np.array([-4.79]), samples=10)
     assert "differ" in capsys.readouterr().out
-    frozen = js.Simulation(np.ones((2, 32, 2)), np.ones(2), np.zeros(2), None, None, 1000)
+    unrecorded = np.ones((2, 32, 0, 2), np.int8), np.ones((2, 0), np.int32)
+    frozen = js.Simulation(np.ones((2, 32, 2)), np.ones(2), np.zeros(2), *unrecorded, 1000)
     z = output.z_scores(js.Evolution(np.array([1, 0.9]), None, True), frozen)
     np.testing.assert_array_equal(z, [np.nan, np.inf])
 

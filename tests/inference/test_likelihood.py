@@ -30,6 +30,7 @@ def test_paths_with_any_gaps(spins, beta):
     assert js.log_likelihood(model, js.Trajectories(spins)) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0, 0.25])
 @pytest.mark.parametrize(
     ("kind", "epsilon", "windows"),

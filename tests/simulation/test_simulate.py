@@ -203,6 +203,7 @@ def test_it_lowers_for_accelerators(platform, float32):
     assert exported.platforms == (platform,) and "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_new_values_and_new_graphs_do_not_recompile(monkeypatch):
     model = js.Model(js.Poisson(2.5), js.PlusMinus(0.5), beta=2.0, epsilon=0.3)
     js.simulate(KEY, model, 4, size=10_000)

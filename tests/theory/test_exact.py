@@ -127,6 +127,7 @@ def test_poisson_P_equals_Q():
     assert not np.allclose(*equations.path_laws(MIXED, 4), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_tiny_path_probabilities_keep_their_digits():
     model = MIXED.replace(probabilities=[0, 0, 0, 1], eta=1.0, beta=80.0, m0=0.99)
     law = js.path_distribution(model, 4)

@@ -139,6 +139,7 @@ def test_derivatives_in_two_way_couplings():
     assert_allclose(jax.grad(value)(couplings) @ direction, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_networks_that_do_not_order():
     chain = js.Graph([0, 0, 1], [1, 2, 2], 5.0, 3)
     assert beta_c(chain).status == "no_transition" and "acyclic" in beta_c(chain).status

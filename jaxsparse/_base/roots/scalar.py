@@ -101,7 +101,7 @@ def find_root(
         following = jnp.where(narrowing, bracket.trial(), bracket.best().x)
         # The last call must be at the root, to leave its extras.
         again = crossed & (following != u) & ~jnp.isnan(u) & bool(extra)
-        following = jnp.where(later.open, later.grid[later.index], following)
+        following = jnp.where(later.open, later.grid[later.filled], following)
         return later.open | narrowing | again, following, later, bracket, narrowing, extra
 
     yes, zero = jnp.array(True), jnp.zeros((), int)
@@ -150,28 +150,28 @@ class _Point(NamedTuple):
 
 
 class _Scan(NamedTuple):
-    """A grid that is filled up to `index`, after `count` coarser ones without a change of sign."""
+    """A grid with `filled` values so far, after `rounds` coarser ones without a change of sign."""
 
     grid: Array
     values: Array
     trusted: Array
-    index: Array
-    count: Array
+    filled: Array
+    rounds: Array
     all_trusted: Array
     open: Array
 
     def after(self, point: _Point, noise: float, exhaustive: bool) -> "_Scan":
         """The scan with one more point; or a closer one, if this one has ended in doubt."""
         points = len(self.grid)
-        here = jnp.arange(points) == self.index
+        here = jnp.arange(points) == self.filled
         values = jnp.where(here, point.value, self.values)
         crossed = _changes(values, noise).any()
         scan = self._replace(
             values=values,
             trusted=jnp.where(here, point.trusted, self.trusted),
-            index=self.index + 1,
+            filled=self.filled + 1,
             all_trusted=self.all_trusted & point.trusted,
-            open=(self.index < points - 1) & (exhaustive | ~crossed),
+            open=(self.filled < points - 1) & (exhaustive | ~crossed),
         )
         if points == 2:
             return scan
@@ -181,9 +181,9 @@ class _Scan(NamedTuple):
         doubt = ~scan.open & ~crossed & (nearest > 0) & (dips | jnp.isnan(values[-1]))
         grid = jnp.linspace(self.grid[nearest - 1], self.grid[nearest + 1], points)
         closer = _Scan(
-            grid, *_blank(points), 0 * self.index, self.count + 1, scan.all_trusted, doubt
+            grid, *_blank(points), 0 * self.filled, self.rounds + 1, scan.all_trusted, doubt
         )
-        return _either(doubt & (closer.count < (_MOST_SCANS if exhaustive else 2)), closer, scan)
+        return _either(doubt & (closer.rounds < (_MOST_SCANS if exhaustive else 2)), closer, scan)
 
 
 class _Bracket(NamedTuple):
@@ -193,7 +193,7 @@ class _Bracket(NamedTuple):
     b: _Point
     fraction: Array
     floor: Array
-    count: Array
+    rounds: Array
 
     def best(self) -> _Point:
         return _either(abs(self.b.value) < abs(self.a.value), self.b, self.a)
@@ -204,7 +204,7 @@ class _Bracket(NamedTuple):
     def is_open(self, noise: float) -> Array:
         good_enough = max(noise / 1024, 2 * checks.rounding_unit())
         wide = (self.a.value * self.b.value < 0) & (self._least_step() < 0.5)
-        return wide & (abs(self.best().value) > good_enough) & (self.count < _MOST_REFINEMENTS)
+        return wide & (abs(self.best().value) > good_enough) & (self.rounds < _MOST_REFINEMENTS)
 
     def trial(self) -> Array:
         least = self._least_step()
@@ -219,4 +219,4 @@ class _Bracket(NamedTuple):
         towards_b = a.value / (b.value - a.value) * c.value / (b.value - c.value)
         towards_c = a.value / (c.value - a.value) * b.value / (c.value - b.value)
         fraction = towards_b + (c.x - a.x) / (b.x - a.x) * towards_c
-        return _Bracket(a, b, jnp.where(safe, fraction, 0.5), self.floor, self.count + 1)
+        return _Bracket(a, b, jnp.where(safe, fraction, 0.5), self.floor, self.rounds + 1)

@@ -1,6 +1,6 @@
 """What the two kernels share: the law of a spin, and how they read their inputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ def gather(state: Array, slots: Array) -> Array:
     )
 
 
-def signed_sum(inputs: Sequence[Any], weights: Sequence[Array], lane: Any) -> Array:
+def signed_sum(inputs: Iterable[Any], weights: Iterable[Array], lane: Any) -> Array:
     """The sum, in their order, of the weights times the spins in lane number `lane` of `inputs`."""
     bit = np.uint32(1) << lane
     terms = [

@@ -259,7 +259,7 @@ def _fill(
             return Weighted(names, sources, weights, degrees, links.magnitudes[nodes])
         if kind == "patterns":
             return Packed(names, sources, degrees[:: grouping.tile], None, weights)
-        negative = sum((row < 0).astype(np.uint32) << j for j, row in enumerate(weights))
+        negative: Any = sum((row < 0).astype(np.uint32) << j for j, row in enumerate(weights))
         return Packed(names, sources, degrees[:: grouping.tile], negative, None)
 
     groups = (group(*kind[:2], nodes) for kind, nodes in zip(kinds, members, strict=True))

@@ -37,6 +37,9 @@ SPARE = np.uint32(0xFFFFFFFF)
 
 ONES, NONE = np.uint32(0xFFFFFFFF), np.uint32(0)
 
+Pair = Sequence[Array] | Array
+"""Two arrays, in a list or along a first axis."""
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _NUMPY = SimpleNamespace(
     add=np.add,
@@ -68,11 +71,12 @@ def threefry(key: Any, x: Any, y: Any, ops: Any = lax) -> tuple[Any, Any]:
 def graph_randomness(key: Array, index: Any, size: int, record: int) -> tuple[Any, Any, Any]:
     """For one graph: the key that samples it, the four words of its noise, and nodes to record."""
     is_default = str(jax.random.key_impl(key)) == "threefry2x32"
-    if checks.is_traced(key, index) or not (is_default and jax.config.jax_threefry_partitionable):
+    is_default &= jax.config.values["jax_threefry_partitionable"]
+    if checks.is_traced(key, index) or not is_default:
         with jax.ensure_compile_time_eval():
             graph, noise, shuffle = jax.random.split(jax.random.fold_in(key, index), 3)
-            nodes = jax.random.choice(shuffle, size, (record,), replace=False)
-            return graph, jax.random.bits(noise, (4,), jnp.uint32), nodes.astype(jnp.int32)
+            chosen = jax.random.choice(shuffle, size, (record,), replace=False)
+            return graph, jax.random.bits(noise, (4,), jnp.uint32), chosen.astype(jnp.int32)
 
     # The same numbers from NumPy, since JAX would compile for each size.
     def split(key: np.ndarray, numbers: Any) -> np.ndarray:
@@ -113,7 +117,7 @@ def initial_keys(key: Any) -> Any:
     return threefry(np.asarray(key)[2:], NONE, counter, _NUMPY)[0]
 
 
-def mix(seeds: Sequence[Array], first_key: Array, second_key: Array) -> Array:
+def mix(seeds: Pair, first_key: Array, second_key: Array) -> Array:
     """A random word from two random seeds and two random keys.
 
     It is one-to-one in each of the four, so the cells are independent at each step, and so are the
@@ -136,7 +140,7 @@ def _lane_number(lane: Array) -> Array:
     return lax.shift_right_logical(lax.mul(lane, np.uint32(0x077CB531)), np.uint32(27))
 
 
-def _lane_word(seeds: Sequence[Array], keys: Sequence[Array], lane: Array) -> Array:
+def _lane_word(seeds: Pair, keys: Pair, lane: Array) -> Array:
     """A random word of the lane's own."""
     # By its number, since `mix` would not hide a difference in high bits alone.
     return mix(seeds, lax.bitwise_xor(_lane_number(lane), keys[0]), keys[1])
@@ -150,7 +154,7 @@ def _tail(words: Sequence[Array], lane: Array) -> Array:
     return lax.add(words[0], lax.mul(words[1], _lane_number(lane)))
 
 
-def clear_spare(spins: Array, seeds: Sequence[Array]) -> Array:
+def clear_spare(spins: Array, seeds: Pair) -> Array:
     """Zero the cells of spare slots."""
     return spins & spread(seeds[1], 0)
 
@@ -188,7 +192,7 @@ def draw_slowly(
 
 
 def draw_lanes(
-    seeds: Sequence[Array],
+    seeds: Pair,
     keys: Array,
     words: Sequence[Array],
     first: Array,
@@ -198,7 +202,9 @@ def draw_lanes(
 
     Without the cell's random `words`, each lane hashes a word of its own for all of u.
     """
-    one, leading, up = np.uint32(1), NONE, NONE
+    one = np.uint32(1)
+    leading: Any = NONE
+    up: Any = NONE
     for plane in words[:PLANES]:  # Each of these lanes gathers the start of its u in its own byte.
         bits = lax.bitwise_and(lax.shift_right_logical(plane, first), np.uint32(0x01010101))
         leading = lax.add(lax.shift_left(leading, one), bits)
@@ -212,9 +218,7 @@ def draw_lanes(
     return clear_spare(up, seeds)
 
 
-def draw_packed(
-    seeds: Sequence[Array], keys: Array, bits: Sequence[Array], terms: Sequence[Array]
-) -> Array:
+def draw_packed(seeds: Pair, keys: Array, bits: Sequence[Array], terms: Sequence[Array]) -> Array:
     """32 spins per word. Each lane spells in `bits`, lowest first, its entry in a table.
 
     `terms` is the `polynomial` of the table's thresholds. A fifth undecided lane, which one word in

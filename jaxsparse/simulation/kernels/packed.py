@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
+from jaxtyping import Array, Float, Int32, UInt32
 
 from jaxsparse.simulation.kernels import noise
 from jaxsparse.simulation.kernels.conditions import Conditions, Kernel, State, gather, signed_sum
@@ -26,12 +26,12 @@ class Packed(eqx.Module):
     The slots come in tiles of equal degree, which share one table if nothing else tells them apart.
     """
 
-    nodes: UInt32[ArrayLike, " slots"]
-    sources: UInt32[ArrayLike, "width slots"]  # Absent inputs read a spare slot.
-    degrees: Int32[ArrayLike, " tiles"]
-    negative: UInt32[ArrayLike, " slots"] | None  # Bit j is set if input j has weight -1.
-    weights: Float[ArrayLike, "width slots"] | None
-    route: UInt32[ArrayLike, " routes"] | None = None  # See `routed`.
+    nodes: UInt32[Array, " slots"]
+    sources: UInt32[Array, "width slots"]  # Absent inputs read a spare slot.
+    degrees: Int32[Array, " tiles"]
+    negative: UInt32[Array, " slots"] | None  # Bit j is set if input j has weight -1.
+    weights: Float[Array, "width slots"] | None
+    route: UInt32[Array, " routes"] | None = None  # See `routed`.
 
     def routed(self) -> "Packed":
         """The same group, for a state too large for the cache. It needs NumPy arrays.
@@ -44,10 +44,10 @@ class Packed(eqx.Module):
         route = np.empty_like(sources)
         route[order] = np.arange(order.size, dtype=np.uint32)
         ordered = sources[order].reshape(np.shape(self.sources))
-        return dataclasses.replace(self, sources=ordered, route=route)
+        return dataclasses.replace(self, sources=ordered, route=route)  # type: ignore[arg-type]
 
     def kernel(
-        self: Any, conditions: Conditions, seeds: Array, first: int, lanes: int, time: Array
+        self, conditions: Conditions, seeds: Array, first: int, lanes: int, time: Array
     ) -> Kernel:
         """The update of the first `lanes` lanes of these slots, which start at `first`."""
         (width, slots), words, tiles = self.sources.shape, seeds.shape[-1], self.degrees.size

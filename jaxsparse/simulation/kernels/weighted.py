@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
+from jaxtyping import Array, Float, Int32, UInt32
 
 from jaxsparse.simulation.kernels import noise
 from jaxsparse.simulation.kernels.conditions import Conditions, Kernel, State, gather, signed_sum
@@ -27,17 +27,17 @@ class Weighted(eqx.Module):
     that a hub pads no other node.
     """
 
-    nodes: UInt32[ArrayLike, " slots"]
-    sources: UInt32[ArrayLike, "width rows"]
-    weights: Float[ArrayLike, "width rows"]
-    degrees: Int32[ArrayLike, " slots"]
-    magnitudes: Float[ArrayLike, " slots"]  # The sum of |weights|, or zero if their sums are exact.
-    first_rows: Int32[ArrayLike, " slots"] | None = None
-    rows_left: Int32[ArrayLike, " rows"] | None = None  # Of the same node, this row included.
-    most_rows: Int32[ArrayLike, ""] | None = None  # Of one node, if that may exceed `FAN_IN`.
+    nodes: UInt32[Array, " slots"]
+    sources: UInt32[Array, "width rows"]
+    weights: Float[Array, "width rows"]
+    degrees: Int32[Array, " slots"]
+    magnitudes: Float[Array, " slots"]  # The sum of |weights|, or zero if their sums are exact.
+    first_rows: Int32[Array, " slots"] | None = None
+    rows_left: Int32[Array, " rows"] | None = None  # Of the same node, this row included.
+    most_rows: Int32[Array, ""] | None = None  # Of one node, if that may exceed `FAN_IN`.
 
     def kernel(
-        self: Any, conditions: Conditions, seeds: Array, first: int, lanes: int, time: Array
+        self, conditions: Conditions, seeds: Array, first: int, lanes: int, time: Array
     ) -> Kernel:
         """The update of the first `lanes` lanes of these slots, which start at `first`."""
         slots, words, are_hubs = self.nodes.size, seeds.shape[-1], self.rows_left is not None
@@ -66,7 +66,8 @@ class Weighted(eqx.Module):
             conditions: Conditions, state: State, keys: Array, time: Array
         ) -> tuple[Array, Any]:
             def threshold(byte: int) -> tuple[Array, Any]:
-                lane, spin = _numbers(parts) + 8 * byte, 1
+                lane = _numbers(parts) + 8 * byte
+                spin: Any = 1
                 if conditions.uses_own_spin:
                     spin = jnp.where((own(state) >> lane) & 1 == 0, -1.0, 1.0)
                 if are_hubs:
@@ -118,7 +119,7 @@ class Weighted(eqx.Module):
 
         if self.most_rows is None:
             return add_rows(sums, self.first_rows, 1)
-        start = sums, np.int32(1)
+        start: Any = sums, np.int32(1)
         sums, stride = lax.while_loop(lambda x: FAN_IN * x[1] < self.most_rows, add_level, start)
         return add_rows(sums, self.first_rows, stride)
 

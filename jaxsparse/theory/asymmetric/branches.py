@@ -130,4 +130,5 @@ def _spinodal(model: Model, plan: Plan, max_steps: int) -> Spinodal:
     )
     point = holding_field(root.x).x, root.x
     point = roots.implicit(residual, point, roots.detach_unless(model, found))
-    return Spinodal(*roots.nan_unless_found(point, found, model), found, status)
+    field, magnetization = roots.nan_unless_found(point, found, model)
+    return Spinodal(field, magnetization, found, status)

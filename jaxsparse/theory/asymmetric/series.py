@@ -43,7 +43,7 @@ def _series(model: Model, plan: Plan, steps: int, slopes: bool) -> Array:
     return checks.nan_unless(series, is_valid(model) & resolved(model, plan))
 
 
-def correlation(model: Model, steps: int) -> Float[Array, "steps+1 steps+1"]:
+def correlation(model: Model, steps: int) -> Float[Array, "{steps}+1 {steps}+1"]:
     """C(t, t') below the diagonal, with zero elsewhere."""
     if steps <= 20:
         model = with_spare_degrees(model) if checks.is_traced(model.degrees) else model

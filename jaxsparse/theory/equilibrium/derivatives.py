@@ -44,7 +44,7 @@ def units_of(model: Model, doubted: ArrayLike) -> Model:
 
 def tightened(tolerance: ArrayLike, too_cold: Array) -> Array:
     """The tolerance to compare with. Where beta is lowered, the fine grid is hardly the better."""
-    return tolerance * jnp.where(too_cold, 0.1, 1)
+    return jnp.where(too_cold, 0.1, 1) * tolerance
 
 
 def compared(

@@ -104,6 +104,6 @@ def _cavity_fields(model: Model, resolution: int, tolerance: Array, max_steps: i
         return masses / masses.sum() * 2 * reach / (fields[-1] - fields[0]) * doubt
 
     values = density(local), density(cavity), cycle.magnetization[0], cycle.overlap
-    values = roots.nan_unless_found(values, state.found, model)
-    stable = is_stable(state)
-    return CavityFields(fields, *values, stable, cycle.period, state.error, cycle.status)
+    local, cavity, m, q = roots.nan_unless_found(values, state.found, model)
+    ending = is_stable(state), cycle.period, state.error, cycle.status
+    return CavityFields(fields, local, cavity, m, q, *ending)

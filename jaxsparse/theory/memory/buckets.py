@@ -151,8 +151,8 @@ def arrange(wiring: Wiring, depth: int, reach: np.ndarray, k_max: int) -> Bucket
     for room in rooms:
         (fewest, most, count), members = room, room.members(degrees)
         used = np.arange(most) < padded(degrees[members], count)[:, None]
-        links = wiring.links[(padded(starts[members], count)[:, None] + np.arange(most)) * used]
-        links = np.where(used, links, graph.num_links)
+        sorted_at = (padded(starts[members], count)[:, None] + np.arange(most)) * used
+        links: Any = np.where(used, wiring.links[sorted_at], graph.num_links)
         slot_of[links.ravel()] = filled + np.arange(links.size)
         places[members] = placed + np.arange(members.size)
         filled, placed = filled + links.size, placed + count
@@ -167,7 +167,7 @@ def arrange(wiring: Wiring, depth: int, reach: np.ndarray, k_max: int) -> Bucket
         **wiring.network_fields(pairs, quadrature_nodes if quadrature_nodes.any() else None),
         buckets=tuple(buckets),
         slots=padded(slot_of[wiring.pairs], pairs).ravel(),
-        places=places,
+        places=places,  # type: ignore[arg-type]
     )
 
 

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from jaxsparse._base import checks, limits
 from jaxsparse._base.reuse import Planner, Room, margin
@@ -48,7 +48,7 @@ class Cells(NamedTuple):
 class Lattice(NamedTuple):
     """For couplings that are whole multiples of `unit`: a term for each sum and piece of a node."""
 
-    unit: Float[Array, ""]
+    unit: Float[ArrayLike, ""]
     nodes: Int[Array, " term"]
     pieces: Int[Array, " term"]
     sums: Int[Array, " term"]
@@ -249,7 +249,7 @@ def arrange(wiring: Wiring, unit: float | None, reach: np.ndarray | None) -> Lan
         def flat(cell: np.ndarray) -> np.ndarray:
             return cell % rows[kind] * lanes + cell // rows[kind]
 
-        def table(values: np.ndarray, spare: Any) -> np.ndarray:
+        def table(values: np.ndarray, spare: Any) -> Any:
             filled = np.full(rows[kind] * lanes, spare)
             filled[flat(places[kind][piece] + slot)] = values
             return filled.reshape(rows[kind], lanes)
@@ -272,7 +272,7 @@ def arrange(wiring: Wiring, unit: float | None, reach: np.ndarray | None) -> Lan
         lattice = Lattice(
             np.array(unit), nodes[piece[repeated]], padded(piece, terms, pieces), sums
         )
-    any_table = np.full(graph.size, -1)
+    any_table: Any = np.full(graph.size, -1)
     any_table[targets[kinds[1]]] = tables[kinds[1]]
     return Lanes(
         depth=1,

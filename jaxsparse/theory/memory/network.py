@@ -103,7 +103,7 @@ def _feeds(graph: Graph) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(graph.num_links), ends), (graph.size, graph.size))
 
 
-def padded(values: np.ndarray, size: int, filler: Any = 0) -> np.ndarray:
+def padded(values: np.ndarray, size: int, filler: Any = 0) -> Any:
     """`values`, filled up to `size` along the last axis."""
     widths = [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])]
     return np.pad(values, widths, constant_values=filler)

@@ -205,7 +205,8 @@ class GraphEigenvalue(ClosureEigenvalue):
         counts = (sizes > 0) & (network.targets < strengths.size)
         # Two-way links lock, and every cluster of them is a slow mode to wait for.
         saturated = _freezing() / (2 if network.sources.size else 1)
-        end, resolved = saturated / jnp.min(sizes, where=counts, initial=1 / scale), jnp.inf
+        end = saturated / jnp.min(sizes, where=counts, initial=1 / scale)
+        resolved = jnp.full_like(end, jnp.inf)
         if network.resolved is not None:
             end = jnp.minimum(end, _USUAL_REACH * scale)
             resolved = jnp.min(network.resolved / strengths)
@@ -218,7 +219,7 @@ class GraphEigenvalue(ClosureEigenvalue):
         return brackets.Interval(self.bracket[0], jnp.clip(resolved, self.bracket[0], end), scale)
 
     def status(self, root: roots.Root, valid: Array, field: ArrayLike, model: Model) -> Status:
-        pair, beyond, short = root.extra[1], False, False
+        pair, beyond, short = root.extra[1], jnp.array(False), jnp.array(False)
         if self.bracket is not None:
             _, end, resolved = self._betas(model)
             beyond, short = resolved <= self.bracket[0], resolved < end * (1 - 1e-5)
@@ -275,7 +276,7 @@ def graph_criteria(
     if quadrature and typical is None:
         planning.warn_if_blind(resolution)
     reach = (planning.BLIND_REACH if typical is None else _FIRST_REACH) * (resolution or 1)
-    betas = (bracket or (np.array(0.0), np.array(np.inf))) if name == "beta" else None
+    betas: Any = (bracket or (np.array(0.0), np.array(np.inf))) if name == "beta" else None
     while True:
         closure = planning.closure_of(
             model, wiring, depth, resolution, _TYPICAL_STEPS, "A search", reach * relative

@@ -103,7 +103,7 @@ def magnetization(model: Model, plan: Plan, steps: int) -> Float[Array, " steps"
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "steps"))
-def correlation(model: Model, plan: Plan, steps: int) -> Float[Array, "steps+1 steps+1"]:
+def correlation(model: Model, plan: Plan, steps: int) -> Float[Array, "{steps}+1 {steps}+1"]:
     """C(t, t') for t > 0 and t' = t, t - 2, ..., with zero elsewhere."""
 
     def observe(

@@ -100,8 +100,8 @@ class Lattice(Basis):
     At each point, `counts` is how many more inputs of each coupling are up than down.
     """
 
-    counts: Float[Array, "point bond"]
-    couplings: Float[Array, " bond"]
+    counts: Float[Array, "*stack point bond"]
+    couplings: Float[Array, "*stack bond"]
 
     @abc.abstractmethod
     def expand(self, values: Float[Array, "... point"]) -> Inexact[Array, "... point"]:
@@ -138,8 +138,8 @@ class Lattice(Basis):
 class FourierLattice(Lattice, Waves):
     """Roots of unity: stable for any number of inputs."""
 
-    angles: Float[Array, "bond point"]
-    shift: Inexact[Array, " point"]
+    angles: Float[Array, "*stack bond point"]
+    shift: Inexact[Array, "*stack point"]
 
     def expand(self, values: Inexact[Array, "... point"]) -> Inexact[Array, "... point"]:
         size, values = values.shape[-1], as_complex(values)
