@@ -100,10 +100,11 @@ def warning():
             # The errors are largest near the transition, which lies near eta = 1 / (2 bias).
             eta = min(rng.uniform(0.9, 1.2) * max(0.5 / bias, 0.7), 1)
             case = model(js.Regular(3), 3 * np.arctanh(bias), eta, epsilon, 0.4)
-            key = jax.random.key(seed)
-            runs = js.simulate(key, case, 400, size=50_000, graphs=2, progress=False)
-            found.append(abs(solve(case, 400, 3) - runs.mean).max())
-        print(f"  {low} to {high}: {np.sort(found).round(3)}", flush=True)
+            method = js.Sampled(jax.random.key(seed), 50_000, 4, progress=False)
+            runs = js.evolve(case, 400, method=method)
+            found.append([abs(solve(case, 400, 3) - runs.magnetization).max(), runs.stderr.max()])
+        errors, noise = np.array(sorted(found)).T.round(3)
+        print(f"  {low} to {high}: {errors}\n       noise: {noise}", flush=True)
 
 
 if __name__ == "__main__":

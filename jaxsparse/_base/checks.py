@@ -7,13 +7,14 @@ rule is evaluated in the compiled program and `nan_unless` turns the result into
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import math
 import operator
 import os
 import sys
 import warnings
 from collections.abc import Collection, Iterator
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -208,6 +209,26 @@ def nan_unless(tree: T, valid: Any) -> T:
         return leaf * factor.astype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else leaf
 
     return jax.tree.map(spoil, tree)
+
+
+def constant(tree: Any, message: str) -> Any:
+    """The same values, which raise a `TypeError` with `message` if they are differentiated."""
+
+    def guard(leaf: Any) -> Any:
+        is_real = is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return _refusing(message, leaf) if is_real else leaf
+
+    return jax.tree.map(guard, tree) if is_traced(tree) else tree
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusing(message: str, x: Any) -> Any:
+    return x
+
+
+@_refusing.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError(message)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -20,6 +20,11 @@ from jaxsparse.simulation.runs import Run, is_transformed
 
 _SLICES_PER_SAVE = 100
 _QUIET_SECONDS = 3.0
+_NO_DERIVATIVE = (
+    "simulate cannot be differentiated: its spins are discrete, so the derivative of a run is zero "
+    "and says nothing about that of the mean. Differentiate evolve instead, if need be with "
+    "method=jaxsparse.Sampled(key), or apply jax.lax.stop_gradient to the model"
+)
 
 
 def simulate(
@@ -86,7 +91,7 @@ def simulate(
     size = _checked_size(size, graph, graphs)
     model = checked(model, size=None if graph is None else size)
     damage = None if damage is None else checks.real("damage", damage, checks.UNIT)
-    model, graph, damage = runs.forbid_derivatives(model, graph, damage)
+    model, graph, damage = checks.constant((model, graph, damage), _NO_DERIVATIVE)
     progress, traced = (
         checks.flag("progress", progress),
         is_transformed(key, model, graph, damage),

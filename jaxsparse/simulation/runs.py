@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxsparse._base import checks
 from jaxsparse.graphs import Graph
 from jaxsparse.model import Model
-from jaxsparse.model.model import check_schedule, checked, coupling_scale, is_valid
+from jaxsparse.model.model import check_schedule, coupling_scale, is_valid
 from jaxsparse.model.update import update_of
 from jaxsparse.simulation import engine
 from jaxsparse.simulation.averages import Sample, Simulation, combine, summarize
@@ -41,31 +41,6 @@ class Run(eqx.Module):
     setup: Setup = eqx.field(static=True)
 
     @classmethod
-    def start(
-        cls,
-        key: Any,
-        model: Model,
-        graph: Graph,
-        steps: int,
-        *,
-        replicas: int = 32,
-        overlap: bool = False,
-        index: Any = 0,
-        strength: Any = 1.0,
-        devices: Any = None,
-    ) -> "Run":
-        """A run at time 0, with the noise that `simulate` gives its graph number `index`.
-
-        Stages may be up to `steps` long. `strength` multiplies every coupling.
-        """
-        key, model = checks.random_key(key), checked(model, size=graph.size)
-        model, graph, strength = forbid_derivatives(model, graph, strength)
-        traced = is_transformed(key, model, graph, index, strength)
-        setup = checked_setup(steps, replicas, 0, devices, traced, overlap=overlap)
-        _, *randomness = noise.graph_randomness(key, index, graph.size, 0)
-        return cls.prepare(model, graph, setup, steps, *randomness, strength=strength)
-
-    @classmethod
     def prepare(
         cls,
         model: Model,
@@ -78,7 +53,10 @@ class Run(eqx.Module):
         damage: Any = None,
         strength: Any = 1.0,
     ) -> "Run":
-        """`start`, from checked arguments, the four words of the noise and the nodes to record."""
+        """A run at time 0, from checked arguments, the noise's four words and the nodes to record.
+
+        Stages may be up to `steps` long. `strength` multiplies every coupling.
+        """
         degrees, varies = (model.degrees.k_min, model.degrees.k_max), vary_by_node(model, graph)
         network, slots = arrange(graph, varies, setup.lanes, setup.local_words, degrees)
         valid, scale = network.valid, degree_and_scale(model)[1]
@@ -265,27 +243,3 @@ def _field_rows(model: Model, steps: int, times: int) -> Any:
 def is_transformed(*trees: Any) -> bool:
     """Whether the caller runs under a JAX transformation, even one of a closure over constants."""
     return checks.is_traced(*trees, jax.device_put(np.int32(0)))
-
-
-def forbid_derivatives(*trees: Any) -> list[Any]:
-    """The same values, which raise if they are being differentiated."""
-
-    def guard(leaf: Any) -> Any:
-        is_real = checks.is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return _no_derivative(leaf) if is_real else leaf
-
-    return [jax.tree.map(guard, tree) if checks.is_traced(tree) else tree for tree in trees]
-
-
-@jax.custom_jvp
-def _no_derivative(x: Array) -> Array:
-    return x
-
-
-@_no_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> NoReturn:
-    raise TypeError(
-        "simulate cannot be differentiated: its spins are discrete, so the derivative of a run is "
-        "zero and says nothing about that of the mean. Differentiate evolve instead, or apply "
-        "jax.lax.stop_gradient to the model"
-    )

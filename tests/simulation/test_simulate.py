@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import jaxsparse as js
 from jaxsparse.simulation import driver, engine
 from jaxsparse.simulation.kernels import grouping, packed
-from jaxsparse.simulation.runs import Run
+from jaxsparse.simulation.kernels.noise import graph_randomness
+from jaxsparse.simulation.runs import Run, checked_setup
 
 KEY, SIZE = jax.random.key(0), 300
 MODEL = js.Model(js.Regular(3), js.PlusMinus(0.6), beta=2.0, m0=0.4)
@@ -27,6 +28,12 @@ def run(model=MODEL, steps=6, key=KEY, **options):
 def assert_same(a, b):
     np.testing.assert_array_equal(a.spins, b.spins)
     np.testing.assert_array_equal(a.magnetization, b.magnetization)
+
+
+def started(model, graph, steps):
+    """The run that `simulate` would make with KEY, at time 0."""
+    setup = checked_setup(steps, 32, 0, None, False)
+    return Run.prepare(model, graph, setup, steps, *graph_randomness(KEY, 0, graph.size, 0)[1:])
 
 
 def test_shapes_and_display():
@@ -153,7 +160,7 @@ def test_reading_inputs_in_two_stages_gives_the_same_bits(monkeypatch):
     graph = jax.tree.map(np.array, GRAPH)  # Which has not been arranged yet.
     monkeypatch.setattr(grouping, "_ROUTED_CELLS", 1)
     monkeypatch.setattr(packed, "_BLOCK_BITS", 5)
-    assert Run.start(KEY, MODEL, graph, 6).network.groups[0].route is not None
+    assert started(MODEL, graph, 6).network.groups[0].route is not None
     assert_same(run(graph=graph), expected)
 
 
@@ -255,7 +262,7 @@ def test_the_progress_bar_shows_for_long_runs_unless_turned_off(capsys, monkeypa
 
 def test_stages_give_the_bits_of_one_run():
     model = MODEL.replace(theta=np.linspace(-1, 1, 6))
-    start = Run.start(KEY, model, GRAPH, 6)
+    start = started(model, GRAPH, 6)
     middle, first = start.advance(2)
     second = middle.advance(4)[1]
     whole = start.advance(6)[1].magnetization

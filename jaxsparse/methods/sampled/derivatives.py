@@ -4,9 +4,8 @@ The derivative is that of the cubic through the four results. Its distance from 
 the "bend", measures the bias of the finite step. The step shrinks while the bend is large.
 """
 
-import functools
 import math
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +50,7 @@ def differentiable(
             return jax.device_put(experiment.measure([changed], steps, **measured)[0][:2])
 
     def push_forward(primals: Any, tangents: Any) -> Any:
-        values, graph = constant(primals, "Sampled has first derivatives only")
+        values, graph = checks.constant(primals, "Sampled has first derivatives only")
         changed = model.replace(**values)
         moving = {name: x for name, x in tangents[0].items() if not isinstance(x, SymbolicZero)}
         with Experiment(method, changed, graph) as experiment:
@@ -64,7 +63,7 @@ def differentiable(
                 changes[key] += jnp.tensordot(slopes, tangent, tangent.ndim, precision="highest")
         return (means, errors), (changes, jax.tree.map(jnp.zeros_like, errors))
 
-    graph = constant(
+    graph = checks.constant(
         graph,
         "Sampled has no derivatives in a graph's couplings, since each would take four "
         "simulations; use method=jaxsparse.Memory(depth)",
@@ -80,32 +79,12 @@ def sensitivity(
     method: Any, model: Model, graph: Graph | None, steps: int, name: str
 ) -> tuple[Any, Any]:
     """dm(t) / d `name`, and its error."""
-    model, graph = constant((model, graph), "Sampled has first derivatives only")
+    model, graph = checks.constant((model, graph), "Sampled has first derivatives only")
     require_used(model, graph, name)
     with Experiment(method, model, graph) as experiment:
         _require_differentiable(experiment, model, steps, [name])
         slope = _table(experiment, model, steps, name, {})
     return jax.device_put((slope.values["magnetization"], slope.error))
-
-
-def constant(tree: Any, message: str) -> Any:
-    """The same values, which raise a `TypeError` with `message` if they are differentiated."""
-
-    def guard(leaf: Any) -> Any:
-        is_real = checks.is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return _refusing(message, leaf) if is_real else leaf
-
-    return jax.tree.map(guard, tree) if checks.is_traced(tree) else tree
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _refusing(message: str, x: Any) -> Any:
-    return x
-
-
-@_refusing.defjvp
-def _refuse(message: str, primals: Any, tangents: Any) -> NoReturn:
-    raise TypeError(message)
 
 
 def _owner(model: Model, name: str) -> tuple[str, str]:

@@ -1,13 +1,8 @@
 """A transition from simulation alone: where a small amplitude z of order neither grows nor decays.
 
 z is m, or (-1)^t m for the oscillating transition, or the share of up spins above an absorbing
-state. Near the critical value p_c, and once the spins have forgotten their start,
-
-    z(t + 1) - z(t) = a (p - p_c) z - b z^n,
-
-with n = 3, or 2 for an absorbing state. A scan brackets p_c. Then coupled runs at two values of p,
-whose replicas start at four amplitudes, give a, b and p_c by least squares. No run has to reach its
-stationary state, so critical slowing costs nothing. The time doubles until p_c stops moving.
+state. A scan brackets the critical value. Coupled runs on either side of it, whose replicas start
+at four amplitudes, then go to `fit_growth`. The time doubles until the estimate stops moving.
 """
 
 import itertools
@@ -22,7 +17,8 @@ from jaxsparse._base.records import Status
 from jaxsparse.methods.base import Located, Search
 from jaxsparse.methods.sampled.derivatives import require_used, typical_inputs
 from jaxsparse.methods.sampled.experiment import Experiment, agreement
-from jaxsparse.methods.sampled.statistics import beyond_noise, widening
+from jaxsparse.methods.sampled.growth import Fit, fit_growth
+from jaxsparse.methods.sampled.statistics import beyond_noise
 from jaxsparse.model import Model, brackets
 from jaxsparse.model.model import parameter
 from jaxsparse.model.update import update_of
@@ -82,18 +78,6 @@ class Recall(NamedTuple):
 
     correlation: float
     fading: float  # The share of its fall that came in the last quarter. Frozen spins add nothing.
-
-
-class Fit(NamedTuple):
-    """The estimate from runs of one length."""
-
-    value: float
-    noise: float
-    slope: float  # a
-    slope_noise: float
-    shift: float  # From the estimate at half the time.
-    shift_noise: float
-    rounding: float  # The width in p over which the finite size rounds the transition.
 
 
 def critical_points(experiment: Experiment, model: Model, search: Search) -> Located:
@@ -257,7 +241,7 @@ class Finder:
             left = float(np.clip(centre - width / 2, self.low, self.high - width))
             pair, magnitude = [left, min(left + width, self.high)], self._magnitude(centre)
             z, fading = self._run_pair(pair, steps, graphs)
-            fit, settled = self._fit(z, pair), fading < _MOST_FADING
+            fit, settled = fit_growth(z, pair, self.absorbing), fading < _MOST_FADING
             ends = z[..., -1].mean(axis=(0, 1))
             rungs = ends.mean(axis=0)
             # At a discontinuous transition the high rungs run away while the low ones stay.
@@ -310,42 +294,6 @@ class Finder:
         if graphs == 1:
             z = z.reshape(LANES // _RUNGS, -1, *z.shape[2:])
         return z, float(np.mean([memory.fading for _, memory in found]))
-
-    def _fit(self, z: np.ndarray, pair: list[float]) -> Fit | None:
-        """The estimate, or None if the noise hides the slope."""
-        count, steps, power = len(z), z.shape[-1] + 1, 2 if self.absorbing else 3
-        sides = np.array([-1.0, 1.0])[:, None]
-
-        def terms(window: np.ndarray) -> np.ndarray:
-            """The sums of z, ±z and z^n over a window, and the change of z."""
-            linear, cubic = ((window[..., :-1] ** n).sum(axis=-1) for n in (1, power))
-            return np.stack([linear, sides * linear, cubic, window[..., -1] - window[..., 0]], -1)
-
-        def solve(terms: np.ndarray) -> np.ndarray:
-            """The coefficients from all samples, and then from all but each one."""
-            # Averaging before the fit keeps each replica's own noise out of the regressors.
-            rows = terms.mean(axis=1).reshape(count, -1, 4)
-            sums = [rows.sum(axis=0), *(rows.sum(axis=0) - rows)]
-            return np.array([np.linalg.lstsq(x[:, :3], x[:, 3])[0] for x in sums])
-
-        def jackknife(x: np.ndarray) -> tuple[float, float]:
-            return x[0], x[1:].std() * math.sqrt(count - 1) * widening(count)
-
-        last = terms(z[..., steps // 2 - 1 :])
-        late, early = solve(last), solve(terms(z[..., steps // 4 - 1 : steps // 2]))
-        tilt, tilt_noise = jackknife(late[:, 1])
-        if not (abs(tilt) > 2 * tilt_noise and np.all(early[:, 1]) and np.all(late[:, 1])):
-            return None
-        half = (pair[1] - pair[0]) / 2
-        now, before = (pair[0] + half * (1 - x[:, 0] / x[:, 1]) for x in (late, early))
-        # z diffuses by D per step (D z above an absorbing state), which blurs its growth by
-        # sqrt(b D).
-        kicks = np.mean((last[..., 3] - last[..., :3] @ late[0]) ** 2)
-        diffusion = kicks / (last[..., 0].mean() if self.absorbing else steps / 2)
-        rounding = math.sqrt(abs(late[0, 2]) * diffusion) * half / abs(tilt)
-        return Fit(
-            *jackknife(now), *jackknife(late[:, 1] / half), *jackknife(now - before), rounding
-        )
 
     def _verdict(self, fit: Fit, pair: list[float]) -> Outcome:
         curving = (fit.value - pair[0]) * (fit.value - pair[1])

@@ -1,0 +1,140 @@
+"""The cells of a recording that is text or a spreadsheet."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsparse._base import checks
+from jaxsparse.graphs.reading import couplings, rows, text
+from jaxsparse.graphs.reading.rows import Row
+
+_SPIN_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(
+    ("", "nan", "na", "n/a", "null", "none", "<na>"), np.nan
+)
+TIME = re.compile(r"(spike ?)?(t|time|time ?stamp|second|frame|sample)s?( .*)?")
+TRIAL = re.compile(r"trials?( ?(id|index|number|no))?")
+_SHEET_ERROR = re.compile(r"#(N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The flags of `jaxsparse reconstruct` that say how to read a file."""
+
+    time: int | str | None = None
+    unit: int | str | None = None
+    bin: float | None = None
+    start: float | None = None
+    stop: float | None = None
+    transpose: bool = False
+    variable: str | None = None
+    sheet: int | str | None = None
+    skip: int = 0
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    max_bytes: int = 500_000_000
+
+
+class Table:
+    """A text file's or a spreadsheet's rows of cells."""
+
+    def __init__(self, path: Path, data: bytes, options: Options) -> None:
+        if options.sheet is not None or text.is_packed(data):
+            notes: list[str] = []
+            data = text.sheet_as_text(path, data, options.sheet, options.max_bytes, notes)
+            options = dataclasses.replace(options, encoding="utf-8", delimiter="\t")
+            for note in notes:
+                checks.warn(note)
+        self._data, self._decimal = data, options.decimal
+        self._encoding = text.find_encoding(data, options.encoding)
+        self._dialect = rows.find_dialect(
+            self._lines(), options.delimiter, ("#", "%"), options.skip, couplings.is_number
+        )
+        self.head = [
+            (line, rows.tidy(cells)) for line, cells in itertools.islice(self.rows(), rows.SAMPLE)
+        ]
+        if not self.head:
+            raise ValueError("the file has no rows")
+
+    def _lines(self) -> Iterable[str]:
+        # A row that starts with a spreadsheet's error has a missing value, and is no comment.
+        lines = text.lines(self._data, self._encoding.name)
+        return (_SHEET_ERROR.sub("N/A", line) if "#" in line else line for line in lines)
+
+    def rows(self, after: int = 0) -> Iterator[Row]:
+        """The rows below line `after`, without blank ones and comments."""
+        found = self._dialect.rows(self._lines(), lambda line, comment: None)
+        return (row for row in found if row[0] > after)
+
+    def rows_without_values(self) -> list[int]:
+        """The lines of delimiters alone, which `rows` passes over."""
+        mark = self._dialect.delimiter
+        return [
+            number
+            for number, line in enumerate(self._lines(), 1)
+            if mark != rows.SPACES and mark in line and not line.strip(mark + ' \t\n"')
+            if number > self._dialect.skip
+        ]
+
+    def check_names(self, names: Iterable[Any]) -> None:
+        """Say so if the names depend on a guess at the encoding."""
+        if not all(str(name).isascii() for name in names):
+            if self._encoding.error:
+                raise ValueError(self._encoding.error)
+            if self._encoding.note:
+                checks.warn(self._encoding.note)
+
+    def numbers(self, cells: list[tuple[int, str]], what: str) -> np.ndarray:
+        """The values of cells, each given with its line."""
+        commas = [(line, cell) for line, cell in cells if "," in cell]
+        points = any("." in cell for _, cell in cells)
+        grouped = all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for _, cell in commas)
+        decimal = self._decimal or ("," if commas and not points else ".")
+        if commas and not self._decimal and (points or grouped):
+            raise ValueError(
+                f"line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or "
+                "thousands; pass --decimal , or --decimal ."
+            )
+        marks = str.maketrans({"−": "-", ",": None, ".": None} | {decimal: "."})
+        values = np.empty(len(cells))
+        for index, (line, cell) in enumerate(cells):
+            try:
+                values[index] = float(cell.translate(marks))
+            except ValueError:
+                values[index] = np.nan
+            if not np.isfinite(values[index]):
+                raise ValueError(f"line {line}: {what} must be a number, got {cell!r}")
+        return values
+
+
+def spin_value(cell: str) -> float | None:
+    """A cell's value if it can stand in a raster, and otherwise None."""
+    word = rows.clean(cell).lower()
+    if re.fullmatch(r"[+\-−]?[01]([.,]0*)?(e[+-]?0+)?", word):
+        return float(word.replace(",", ".").replace("−", "-"))
+    return _SPIN_WORDS.get(word)
+
+
+def all_spins(cells: Iterable[str]) -> bool:
+    """Whether every cell can stand in a raster."""
+    return all(spin_value(cell) is not None for cell in cells)
+
+
+def plain_name(name: str) -> str:
+    """A column's name as words in lower case."""
+    return " ".join(re.findall(r"[^\W_]+", name.lower()))
+
+
+def rectangular(body: list[Row]) -> list[Row]:
+    """The rows, if all have as many cells as the first."""
+    for line, cells in body:
+        if len(cells) != len(body[0][1]):
+            raise ValueError(
+                f"line {line} has {len(cells)} cells, but line {body[0][0]} has {len(body[0][1])}"
+            )
+    return body
