@@ -57,7 +57,10 @@ if __name__ == "__main__":
         exact = np.asarray(CASES[name](None)[0])
         found, errors = np.array([CASES[name](method) for method in methods]).swapaxes(0, 1)
         z = (found - exact) / errors
-        label = f"{name}: z has mean {z.mean():+.2f} and rms {np.sqrt(np.mean(z**2)):.2f}; covered"
+        mean, rms = np.nanmean(z), np.sqrt(np.nanmean(z**2))
+        label = (
+            f"{name}: {np.isnan(z).sum()} NaN, z has mean {mean:+.2f} and rms {rms:.2f}; covered"
+        )
         covered = 100 * np.mean(abs(z) < 1.96)
         report(label, covered, "%", at_least=90)
         # A transition's error allows for the finite size, which is no noise, so it may cover more.

@@ -1,6 +1,7 @@
 """The ferromagnetic boundary at several symmetries, from theory and from simulation."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxsparse.cli import output
 from jaxsparse.methods import Memory, Sampled
 from jaxsparse.model import Model
 from jaxsparse.plot import style
+from jaxsparse.theory.memory.accuracy import AccuracyWarning
 from jaxsparse.verbs.transitions import critical_point, phase_boundary
 
 _CLOSURE = Memory(3)
@@ -36,7 +38,9 @@ def draw(key: Any, base: Model, size: int, path: Path) -> None:
     for epsilon in tqdm.tqdm(_MEASURED, "boundary", leave=False, disable=not sys.stderr.isatty()):
         model = base.replace(epsilon=epsilon)
         color, marker = style.next_series(ax)
-        eta = _line(model, color, ax)
+        # The simulated points are the check that the warning would ask for.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            eta = _line(model, color, ax)
         for temperature in _MEASURED[epsilon]:
             value, error = _measure(next(keys), model.replace(beta=1 / temperature), size)
             ax.errorbar(value, temperature, xerr=error, zorder=3, **style.points(color, marker))

@@ -76,6 +76,10 @@ class Criterion(eqx.Module):
     def excess(self, model: Model) -> Any:
         """The growth factor less 1, in the form that `roots.find_root` takes."""
 
+    def for_search(self) -> "Criterion":
+        """A criterion with the same `excess`, which need not have its derivatives."""
+        return self
+
     def search_options(self, model: Model, name: str) -> dict[str, Any]:
         """Arguments for `roots.find_root`."""
         monotonic = name in ("eta", "beta") and model.bonds._unit is not None
@@ -159,7 +163,7 @@ def locate(
 ) -> tuple[Array, Array, Status]:
     """The critical value of the parameter `name`, whether there is one, and the status."""
     # The search is a program of its own, which every derivative shares.
-    given = criterion, model, bracket
+    given = criterion.for_search(), model, bracket
     value, root, status = _search(*(checks.known(given) or jax.lax.stop_gradient(given)), name)
     if checks.is_traced(criterion, model):
         follow = _followed if criterion.compiles_derivative else _followed_compiled

@@ -93,7 +93,7 @@ def warn_if_doubtful(
         checks.warn(
             "Memory may be far off here, in derivatives and transitions most of all: it forgets "
             "frozen disorder, whose measure epsilon B <tanh^2(beta J / c)> is about "
-            f"{float(x):.1f}, and is safe only under {LARGEST_TRUSTED:g}. Check with "
+            f"{float(x):.1f}, and errors grow past {LARGEST_TRUSTED:g}. Check with "
             f"{advice.sampled()}, which has error bars.",
             AccuracyWarning,
         )

@@ -1,6 +1,7 @@
 """Transitions from the finite-memory closure, linearised at its symmetric state."""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -185,8 +186,17 @@ class GraphEigenvalue(ClosureEigenvalue):
     closure: Network
     bracket: brackets.Bracket
     """The user's bracket for beta, or (0, inf); None for another parameter."""
+    on_lattice: Network | None
+    """The same closure without a quadrature: quicker, but with no derivatives in the couplings."""
 
     messages: ClassVar[Mapping[str, str]] = _GRAPH_MESSAGES
+
+    def for_search(self) -> Criterion:
+        if self.on_lattice is None or self.on_lattice.sources.size != self.closure.sources.size:
+            return self
+        # The root must still lie within reach of the quadrature that differentiates it.
+        closure = dataclasses.replace(self.on_lattice, resolved=self.closure.resolved)
+        return dataclasses.replace(self, closure=closure, on_lattice=None)
 
     def _leading(self, operator: Step, start: State, tolerance: float) -> roots.Eigenpair:
         return roots.dominant_eigenpair(operator, start, tolerance=tolerance, threshold=1.0)
@@ -277,11 +287,13 @@ def graph_criteria(
         planning.warn_if_blind(resolution)
     reach = (planning.BLIND_REACH if typical is None else _FIRST_REACH) * (resolution or 1)
     betas: Any = (bracket or (np.array(0.0), np.array(np.inf))) if name == "beta" else None
+    job, steps = (depth, resolution, _TYPICAL_STEPS, "A search"), -(-max_steps // _SHARE_OF_STEPS)
+    plain, on_lattice = wiring._replace(graph=checks.known(graph) or graph), None
+    if quadrature and not planning.needs_quadrature(plain, depth):
+        on_lattice = planning.closure_of(model, plain, *job)
     while True:
-        closure = planning.closure_of(
-            model, wiring, depth, resolution, _TYPICAL_STEPS, "A search", reach * relative
-        )
-        yield GraphEigenvalue(transition, closure, -(-max_steps // _SHARE_OF_STEPS), betas)
+        closure = planning.closure_of(model, wiring, *job, reach * relative)
+        yield GraphEigenvalue(transition, closure, steps, betas, on_lattice)
         if not quadrature or typical is None:
             return
         reach *= _USUAL_REACH / _FIRST_REACH
