@@ -69,7 +69,7 @@ def test_sensitivity_is_the_derivative_of_the_equations():
 def test_the_contributors_bond_law_works_everywhere():
     page = (Path(__file__).parents[2] / "CONTRIBUTING.md").read_text()
     names = {"WeightedLaw": WeightedLaw, "Array": jax.Array, "checks": checks, "jnp": jnp}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], names)
     model = MIXED.replace(degrees=js.Regular(2), bonds=names["NoisySigns"](0.6, 0.3))
 
     x, weights = np.polynomial.hermite_e.hermegauss(12)

@@ -22,7 +22,7 @@ from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.bases import path_spins
 from jaxsparse.theory.star.plan import Plan, resolved
 
-Laws = list[Float[Array, "window path"]]
+Laws = list[Float[Array, "_window _path"]]
 
 
 def _refusal(model: Model, kind: str) -> str | None:

@@ -70,7 +70,8 @@ def solve(model: Model, closure: Closure, max_steps: ArrayLike) -> outcomes.Cycl
     cycle = jnp.stack([closure.magnetization(model, x) for x in (state, before)])
     cycle -= jax.lax.stop_gradient(jnp.where(symmetric, cycle, 0))
     if cycle.ndim == 1:
-        return outcomes.Cycle(cycle, None, outcomes.period(cycle, found), found, status)  # type: ignore[arg-type]
+        # The zero holds the overlap's place, which `Memory` fills with NaN.
+        return outcomes.Cycle(cycle, jnp.zeros(()), outcomes.period(cycle, found), found, status)
     # Nodes may alternate even where their mean does not.
     period = outcomes.period(cycle[:, jnp.argmax(abs(cycle[0] - cycle[1]))], found)
     overlap = jnp.mean(cycle[0] ** 2)
