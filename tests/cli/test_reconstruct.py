@@ -36,7 +36,12 @@ def read(tmp_path):
         (FRAME.to_csv(), {}),
         (FRAME.to_csv(index_label=False, sep=" "), {}),
         ((FRAME > 0).to_csv(index=False, sep="\t").encode("utf-16"), {}),
-        (gzip.compress((2 * FRAME - 1).to_csv(lineterminator=",\r\n").encode(), mtime=0), {}),
+        (
+            gzip.compress(
+                (2 * FRAME - 1).to_csv(lineterminator="\n").replace("\n", ",\r\n").encode(), mtime=0
+            ),
+            {},
+        ),
         ((FRAME * 1.0).set_axis(FRAME.index / 4).to_csv(sep=";", decimal=",", index_label="t"), {}),
         (FRAME.set_axis(pd.date_range("2020", periods=6)).to_csv(), {}),
         (
