@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsparse._base.programs import program
 from jaxsparse._base.records import Record, Status
 from jaxsparse.graphs import Graph
 from jaxsparse.methods.results import Evolution, Sensitivity, Stationary
@@ -129,7 +128,7 @@ def located(criterion: Criterion, model: Model, search: Search) -> Located:
     return Located(*_on_grid(criterion, model, search.name, search.bracket, names, axes))
 
 
-@program("name", "names")
+@jax.jit(static_argnames=("name", "names"))  # Not a `program`: large grids need the best code.
 def _on_grid(
     criterion: Criterion,
     model: Model,
