@@ -8,28 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from jaxsparse._base import checks
 from jaxsparse.cli.recordings.grid import read_grid
 from jaxsparse.cli.recordings.spikes import read_spikes, spike_columns
 from jaxsparse.cli.recordings.table import Options, Table, rectangular
 from jaxsparse.graphs.reading import couplings, rows, text
-from jaxsparse.graphs.reading.rows import Row
-from jaxsparse.inference.reconstruction import raster as rasters
 from jaxsparse.inference.reconstruction.raster import Raster
 
-__all__ = [
-    "Options",
-    "read_covariates",
-    "read_recording",
-    "checks",
-    "TIME",
-    "TRIAL",
-    "all_spins",
-    "plain_name",
-    "spin_value",
-    "Row",
-    "rasters",
-]
+__all__ = ["Options", "read_covariates", "read_recording"]
 
 _SPIKE_FLAGS = ("time", "unit", "bin", "start", "stop")
 

@@ -37,7 +37,9 @@ MESSAGES = {
     ),
     "unresolved": (
         "the noise hides how the order's growth depends on this parameter; use a larger size or "
-        "more graphs, or on a given graph more replicas"
+        "more graphs, or on a given graph more replicas. A small graph with hubs may have no "
+        "sharp transition at all: follow stationary along the parameter, or use "
+        "method=jaxsparse.Memory(depth) without self-couplings"
     ),
     "too_small": (
         "so few nodes have no sharp transition, since noise destroys any order in time; use a "
