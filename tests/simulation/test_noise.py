@@ -86,9 +86,7 @@ def test_the_tails_of_any_two_lanes_are_unrelated(shared):
     found = np.float32([np.bincount(tails[a] ^ tails[b], minlength=2**12) for a, b in pairs])
     walsh = scipy.linalg.hadamard(64, np.float32)
     z = (walsh @ found.reshape(-1, 64, 64) @ walsh).reshape(found.shape)[:, 1:] / np.sqrt(count)
-    assert abs(z).max() < 6
-    # Shared tails differ by a multiple of one word, so pairs of lanes repeat each other's test.
-    assert abs(z.var() - 1) < 4 * np.sqrt(2 / (z.shape[1] if shared else z.size))
+    assert abs(z).max() < 6 and abs(z.var() - 1) < 4 * np.sqrt(2 / z.size)
 
 
 @jax.jit
