@@ -99,8 +99,11 @@ class Memory(Method):
         if graph is not None:
             wiring = Wiring.of(graph)
             return planning.closure_of(model, wiring, self.depth, self.resolution, steps, job)
+        return self._ensemble(model, 1 if job else steps)
+
+    def _ensemble(self, model: Model, steps: int) -> Ensemble:
         closure = Ensemble(self.depth, self.classes)
-        closure.require(model, 1 if job else steps)
+        closure.require(model, steps)
         return closure
 
     def evolve(self, model: Model, steps: int, graph: Graph | None) -> Evolution:
@@ -138,8 +141,7 @@ class Memory(Method):
         elif is_asymmetric(model):
             return Exact().critical_points(model, graph, search)
         else:
-            closure = Ensemble(self.depth, self.classes)
-            closure.require(model)
+            closure = self._ensemble(model, 1)
             criterion = stability.EnsembleEigenvalue(
                 search.transition, closure, search.max_steps, closure.is_brief(model)
             )

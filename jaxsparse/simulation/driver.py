@@ -124,7 +124,7 @@ def simulate(
         return Run.prepare(model, chosen, setup, steps, *randomness, damage=damage)
 
     if traced:
-        return runs.advance_traced([prepare(index) for index in range(graphs)], steps)[1]
+        return runs.advance_traced([prepare(index) for index in range(graphs)], steps)
     file = None
     if checkpoint is not None:
         arguments = identity(key, model, graph, setup, damage)

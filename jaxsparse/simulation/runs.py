@@ -93,16 +93,13 @@ class Run(eqx.Module):
     def advance(self, steps: int) -> tuple["Run", Simulation]:
         """The run `steps` later, and what was measured from now until then, both included."""
         steps = checks.integer("steps", steps, 0, self.setup.times - 1)
-        if is_transformed(self):
-            (run,), result = advance_traced([self], steps)
-            return run, result
         tally = self.fill(self.open_tally(), 0, steps + 1, steps)
         return self._after(tally, steps), combine([self.sample(tally, steps)], self.slots.size)
 
     def spins(self) -> Any:
         """The present spins, as bits: a row for each node, and a uint32 for each 32 replicas."""
-        run = self.advance(0)[0] if checks.is_traced(self.fresh) or self.fresh else self
-        return array_module(run.state, run.slots).asarray(run.state)[run.slots, : self.setup.words]
+        run = self.advance(0)[0] if self.fresh else self
+        return run.state[run.slots, : self.setup.words]
 
     def with_spins(self, spins: Any) -> "Run":
         """The same run with other present spins, in the form of `spins()`."""
@@ -163,13 +160,13 @@ class Run(eqx.Module):
         return dataclasses.replace(self, state=state, twin=twin, **now)
 
 
-def advance_traced(runs: Sequence[Run], steps: int) -> tuple[list[Run], Simulation]:
-    """`Run.advance` under a JAX transformation, with one result for all the graphs."""
+def advance_traced(runs: Sequence[Run], steps: int) -> Simulation:
+    """The result of `Run.advance` under a JAX transformation, for all the graphs together."""
 
-    def advance(runs: Sequence[Run]) -> tuple[list[Run], Simulation]:
+    def advance(runs: Sequence[Run]) -> Simulation:
         tallies = [run.fill(run.open_tally(), 0, steps + 1, steps) for run in runs]
         later = [run._after(tally, steps) for run, tally in zip(runs, tallies, strict=True)]
-        return later, _result(later, tallies, steps)
+        return _result(later, tallies, steps)
 
     return with_automatic_axes(advance, runs)
 

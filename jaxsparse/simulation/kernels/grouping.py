@@ -104,13 +104,10 @@ def plan(
         nearby = size // 100 + 64 // words  # Of other sizes.
         rooms.append(Room(int(k[-1]), int(k[-1]), int(_round_up(size + nearby, grouping.tile))))
     else:
-        # A small graph gains less from a narrow kernel than it takes to compile.
         widths, deep = grouping.widths, max(largest, k[-1]) > FAN_IN * grouping.hub_width
-        widths = (
-            widths[1:]
-            if counted and size * words <= _FEW_CELLS and k[-1] > widths[0] == 3
-            else widths
-        )
+        # A small graph gains less from a narrow kernel than it takes to compile.
+        if counted and size * words <= _FEW_CELLS and k[-1] > widths[0] == 3:
+            widths = widths[1:]
         highs = (*widths, LARGEST_SIZE if deep else FAN_IN * grouping.hub_width)
         for low, high in zip((0, *(width + 1 for width in widths)), highs, strict=True):
             count = int(counts[low : high + 1].sum())

@@ -33,7 +33,7 @@ class Ensemble(Closure):
     def _classes(self) -> ModuleType:
         return link_classes if self.classes == "links" else degree_classes
 
-    def require(self, model: Model, steps: int = 1) -> None:
+    def require(self, model: Model, steps: int) -> None:
         """Raise unless so many steps are within the limits."""
         cost = functools.partial(self._classes.step_cost, model)
         advice = 'classes="degree" is cheaper. ' * (self.classes == "links") + sampled_advice()
