@@ -6,7 +6,7 @@ import jaxlib.version
 import matplotlib
 import pytest
 
-from tests import shapes
+from tests import shapes, strict
 
 # The tests mostly wait for XLA, and jaxlib 0.10 has an older CPU code generator that compiles in
 # half the time. XLA_FLAGS="" keeps the one that users get, as .ci/run does for the key values.
@@ -20,6 +20,7 @@ if jaxlib.version.__version__.startswith("0.10."):
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+strict.install()
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20

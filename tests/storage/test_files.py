@@ -33,7 +33,7 @@ def assert_same(found, expected):
         leaves, structure = jax.tree.flatten(expected[name])
         assert jax.tree.structure(found[name]) == structure, name
         for leaf, wanted in zip(jax.tree.leaves(found[name]), leaves, strict=True):
-            np.testing.assert_array_equal(leaf, wanted, name, strict=True)
+            np.testing.assert_array_equal(leaf, wanted, name, strict=True, equal_nan=True)
 
 
 def rewrite(path, change):
