@@ -50,7 +50,7 @@ def _figure_path(out: Path) -> Path:
 
 
 def _dynamics(model: Model) -> str:
-    names = ["beta"] * model.rule._reads("beta") + ["theta", "m0", "rate", "self_coupling"]
+    names = ["beta"] * model.rule.reads_argument("beta") + ["theta", "m0", "rate", "self_coupling"]
     parts = [] if isinstance(model.rule, Glauber) else [repr(model.rule)]
     parts += [f"{name} = {model.parameters[name]:g}" for name in names if name in model.parameters]
     return ", ".join([*parts, f"couplings {'' if model.normalize else 'not '}divided by c"])

@@ -52,13 +52,13 @@ def _stratified(rng: np.random.Generator, count: int) -> np.ndarray:
 
 def _quantile(bonds: Any, uniform: np.ndarray) -> np.ndarray:
     """The bonds that these uniform numbers stand for."""
-    values, weights = (np.asarray(part, np.float64) for part in bonds._atoms())
+    values, weights = (np.asarray(part, np.float64) for part in bonds.atoms())
     edges = np.append(0, np.cumsum(weights)) / weights.sum()
     atoms = np.searchsorted(edges[1:-1], uniform)
-    if bonds._blur is None:
+    if bonds.blur is None:
         return values[atoms]
     within = (uniform - edges[atoms]) / np.diff(edges)[atoms]
-    return values[atoms] + float(bonds._blur) * scipy.special.ndtri(within)
+    return values[atoms] + float(bonds.blur) * scipy.special.ndtri(within)
 
 
 def _wirings(rng: np.random.Generator, models: Sequence[Model], size: int) -> list[np.ndarray]:

@@ -136,7 +136,7 @@ def _redraw_parity(rng: np.random.Generator, degrees: np.ndarray, pmf: np.ndarra
 
 def _draw_couplings(rng: np.random.Generator, bonds: Any, pairs: np.ndarray) -> np.ndarray:
     """A bond for each link, the same for links of the same pair."""
-    couplings = bonds._sample(rng, pairs.size)
+    couplings = bonds.sample(rng, pairs.size)
     order = np.argsort(pairs)
     twins = np.flatnonzero(np.diff(pairs[order]) == 0)
     # The order of ties depends on the processor; the earlier link's bond does not.

@@ -80,7 +80,7 @@ class Memory(Method):
                 "Memory forgets the distant past, so it cannot detect a spin glass, broken replica "
                 "symmetry or chaos"
             )
-        if graph is None and model.bonds._unit is None:
+        if graph is None and model.bonds.unit is None:
             return f"Memory covers PlusMinus bonds only, got {type(model.bonds).__name__}"
         if transition is not None and (reason := symmetry_refusal(model, transition)):
             return reason

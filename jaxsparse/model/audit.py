@@ -42,10 +42,10 @@ def trials(
     update, degrees, bonds, scale, theta = jax.lax.stop_gradient(
         (update, degrees, bonds, scale, theta)
     )
-    values = bonds._atoms()[0]
+    values = bonds.atoms()[0]
     values = jnp.sort(abs(values))[_spread(values.size)]
-    if bonds._blur is not None:
-        values = jnp.concatenate([values, values + 3 * bonds._blur])
+    if bonds.blur is not None:
+        values = jnp.concatenate([values, values + 3 * bonds.blur])
     thetas = jnp.stack([theta.min(), theta.max()]) if theta.size else jnp.zeros(1)
     ks = degrees.k_min + _spread(degrees.k_max - degrees.k_min + 1)
     shares = np.linspace(0, 1, min(degrees.k_max + 1, _MOST_POINTS))

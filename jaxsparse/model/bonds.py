@@ -17,71 +17,71 @@ from jaxsparse.model.parameters import Part, Table
 class BondLaw(Part):
     """The law of one bond, before any division by the mean degree.
 
-    A bond is one of a few atoms, plus Gaussian noise of width `_blur`. A law says what these are,
+    A bond is one of a few atoms, plus Gaussian noise of width `blur`. A law says what these are,
     and all that the solvers and the sampler ask of it follows from them.
     """
 
     @abc.abstractmethod
-    def _atoms(self) -> tuple[Float[Array, " atom"], Float[Array, " atom"]]:
+    def atoms(self) -> tuple[Float[Array, " atom"], Float[Array, " atom"]]:
         """The atoms' values and probabilities."""
 
     @property
-    def _blur(self) -> Any:
+    def blur(self) -> Any:
         """The width of the noise on each atom, or None for a law that never has any."""
         return None
 
     @property
-    def _unit(self) -> Any:
+    def unit(self) -> Any:
         """J if the atoms are always (-J, +J), so that sums lie on a lattice; otherwise None."""
         return None
 
     @property
-    def _resolution(self) -> int | None:
+    def chosen_resolution(self) -> int | None:
         """How much finer than the default the user wants quadratures to be, if they said."""
         return None
 
-    def _atom_count(self) -> int:
-        return jax.eval_shape(type(self)._atoms, self)[0].size
+    def atom_count(self) -> int:
+        return jax.eval_shape(type(self).atoms, self)[0].size
 
-    def _sign_bias(self) -> Float[Array, ""]:
-        """For a law with a `_unit`: the mean of bond / J."""
-        probabilities = self._atoms()[1]
+    def sign_bias(self) -> Float[Array, ""]:
+        """For a law with a `unit`: the mean of bond / J."""
+        probabilities = self.atoms()[1]
         return probabilities[1] - probabilities[0]
 
-    def _characteristic(self, u: Float[Array, "*points"]) -> Complex[Array, "*points"]:
+    def characteristic(self, u: Float[Array, "*points"]) -> Complex[Array, "*points"]:
         """The mean of exp(i u J)."""
-        values, probabilities = (jnp.expand_dims(x, range(u.ndim)) for x in self._atoms())
+        values, probabilities = (jnp.expand_dims(x, range(u.ndim)) for x in self.atoms())
         angles = u[..., None] * values
         parts = (jnp.sum(probabilities * wave(angles), axis=-1) for wave in (jnp.cos, jnp.sin))
-        damping = 1.0 if self._blur is None else jnp.exp(-((self._blur * u) ** 2) / 2)
+        damping = 1.0 if self.blur is None else jnp.exp(-((self.blur * u) ** 2) / 2)
         return jax.lax.complex(*(part * damping for part in parts))
 
-    def _log_growth(self, rates: Float[Array, " rate"]) -> Float[Array, " rate"]:
+    def log_growth(self, rates: Float[Array, " rate"]) -> Float[Array, " rate"]:
         """A bound on log <exp(rate |J|)>."""
-        values, probabilities = self._atoms()
+        values, probabilities = self.atoms()
         # The floor keeps derivatives right for a value whose probability is zero.
         log_weights = jnp.log(probabilities + 1e-3 / values.size)[None, :]
         bound = jax.nn.logsumexp(jnp.outer(rates, abs(values)) + log_weights, axis=1)
-        return bound if self._blur is None else bound + math.log(2) + (rates * self._blur) ** 2 / 2
+        return bound if self.blur is None else bound + math.log(2) + (rates * self.blur) ** 2 / 2
 
-    def _largest(self, widths: float) -> Float[Array, ""]:
+    def largest(self, widths: float) -> Float[Array, ""]:
         """The largest |J|, allowing for noise of so many widths."""
-        largest = abs(self._atoms()[0]).max()
-        return largest if self._blur is None else largest + widths * self._blur
+        largest = abs(self.atoms()[0]).max()
+        return largest if self.blur is None else largest + widths * self.blur
 
-    def _typical(self) -> Float[Array, ""]:
+    def typical(self) -> Float[Array, ""]:
         """The usual size of a bond."""
-        values, probabilities = self._atoms()
+        values, probabilities = self.atoms()
         typical = jnp.sum(probabilities * abs(values))
-        return typical if self._blur is None else typical + self._blur
+        return typical if self.blur is None else typical + self.blur
 
-    def _sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Independent bonds. Laws with nearby parameters give nearby bonds from one generator."""
-        atoms = jax.jit(type(self)._atoms)(self)  # One program, not one for each operation.
+        atoms = jax.jit(type(self).atoms)(self)  # One program, not one for each operation.
         values, weights = (np.asarray(part, np.float64) for part in atoms)
-        if self._blur is None or values.size > 1:
+        if self.blur is None or values.size > 1:
             values = rng.choice(values, count, p=weights / weights.sum())
-        return values if self._blur is None else rng.normal(values, float(self._blur), count)
+        return values if self.blur is None else rng.normal(values, float(self.blur), count)
 
 
 class PlusMinus(BondLaw):
@@ -100,26 +100,30 @@ class PlusMinus(BondLaw):
         self.eta = checks.real("eta", eta, self._DOMAINS["eta"])
         self.J = checks.real("J", J)
 
-    def _atoms(self) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
+    def atoms(self) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
         signs = jnp.array([-1.0, 1.0])
         return signs * self.J, (1 + signs * self.eta) / 2
 
     @property
-    def _unit(self) -> Float[Array, ""]:
+    def unit(self) -> Float[Array, ""]:
         return self.J
 
-    def _sign_bias(self) -> Float[Array, ""]:
+    def sign_bias(self) -> Float[Array, ""]:
         return self.eta
 
 
 class WeightedLaw(BondLaw):
-    """The base of laws without a `_unit`, which the theory may have to average by quadrature."""
+    """The base of laws without a `unit`, which the theory may have to average by quadrature."""
 
-    _resolution: int | None = eqx.field(static=True, default=None, kw_only=True)  # type: ignore[assignment]
+    _resolution: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def _set_resolution(self, resolution: int | None) -> None:
         given = resolution is not None
         self._resolution = checks.integer("resolution", resolution, 1) if given else None
+
+    @property
+    def chosen_resolution(self) -> int | None:
+        return self._resolution
 
     @property
     def resolution(self) -> int:
@@ -159,7 +163,7 @@ class Discrete(WeightedLaw, Table):
                 f"{self.values.size} and {self.probabilities.size}"
             )
 
-    def _atoms(self) -> tuple[Float[Array, " atom"], Float[Array, " atom"]]:
+    def atoms(self) -> tuple[Float[Array, " atom"], Float[Array, " atom"]]:
         return self.values, self.probabilities / self.probabilities.sum()
 
 
@@ -180,11 +184,11 @@ class Gaussian(WeightedLaw):
         self.mean = checks.real("mean", mean)
         self.std = checks.real("std", std, self._DOMAINS["std"])
 
-    def _atoms(self) -> tuple[Float[Array, "1"], Float[Array, "1"]]:
+    def atoms(self) -> tuple[Float[Array, "1"], Float[Array, "1"]]:
         return self.mean[None], jnp.ones(1)
 
     @property
-    def _blur(self) -> Float[Array, ""]:
+    def blur(self) -> Float[Array, ""]:
         return self.std
 
 

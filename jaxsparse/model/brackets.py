@@ -109,9 +109,9 @@ def _scale(model: Model, name: str) -> Any:
         return _DEGREE_SCALE if _owner(model, name) == "degrees" else 1.0
     inputs = model.degrees.mean_degree * coupling_scale(model)
     if name == "beta":
-        scale = 1 / (inputs * model.bonds._typical())
+        scale = 1 / (inputs * model.bonds.typical())
     elif name in ("theta", "self_coupling"):
-        scale = 1 / model.beta + inputs * model.bonds._typical()
+        scale = 1 / model.beta + inputs * model.bonds.typical()
     else:
-        scale = 1 / (inputs * model.beta) + model.replace(**{name: 0.0}).bonds._typical()
+        scale = 1 / (inputs * model.beta) + model.replace(**{name: 0.0}).bonds.typical()
     return jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)

@@ -108,7 +108,7 @@ class Model(Record):
         self.degrees = checks.instance("degrees", degrees, DegreeLaw, laws)  # type: ignore[type-abstract]
         self.bonds = checks.instance("bonds", bonds, BondLaw, "PlusMinus, Discrete or Gaussian")  # type: ignore[type-abstract]
         self.rule = _checked_rule(rule)
-        if beta is None and self.rule._reads("beta"):
+        if beta is None and self.rule.reads_argument("beta"):
             raise TypeError(f"Model needs beta=..., which {type(rule).__name__} uses")
         self.beta = checks.real("beta", 1.0 if beta is None else beta, _DOMAINS["beta"])
         self.theta = checks.real("theta", _unlabelled("theta", theta, 2), ndim=(0, 1, 2))

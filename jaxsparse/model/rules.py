@@ -110,7 +110,7 @@ class Rule(Part):
             object.__setattr__(rule, name, value)
         return rule
 
-    def _reads(self, argument: str) -> bool:
+    def reads_argument(self, argument: str) -> bool:
         """Whether `up` does anything with its argument "degree" or "beta"."""
         leaves, structure = jax.tree.flatten(self)
         return argument in _arguments_read(structure, tuple(map(jnp.shape, leaves)))

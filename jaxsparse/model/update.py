@@ -48,7 +48,7 @@ class Update(eqx.Module):
     @property
     def uses_degree(self) -> bool:
         """Whether nodes of different degree respond differently to one field."""
-        return not self.rule._trusted and self.rule._reads("degree")
+        return not self.rule._trusted and self.rule.reads_argument("degree")
 
     @property
     def symmetric(self) -> bool:

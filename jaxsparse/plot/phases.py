@@ -125,7 +125,7 @@ def _heat(model: Model) -> str:
     """The parameter that melts order."""
     if isinstance(model.rule, MajorityVote):
         return "noise"
-    if not model.rule._reads("beta"):
+    if not model.rule.reads_argument("beta"):
         raise ValueError(
             f"{type(model.rule).__name__} does not use beta, so there is no temperature to draw; "
             "use phase_boundary in one of its parameters, and plot.phase_boundary"

@@ -206,7 +206,7 @@ def links_and_kernel(model: Model, graph: Graph | None, size: int) -> tuple[floa
         uniform = known is not None and np.unique(abs(np.asarray(known)[:1000])).size < 2
         return float(graph.num_links), uniform, vary_by_node(model, graph)
     mean_degree = checks.known(degree_and_scale(model)[0])  # `sample_graph` refuses a traced one.
-    return size * float(mean_degree or 0), model.bonds._unit is not None, False
+    return size * float(mean_degree or 0), model.bonds.unit is not None, False
 
 
 def degree_and_scale(model: Model) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ def _weighted(cls: type, fields: str, law: Callable[..., Any]) -> Entry:
         return law(**values, resolution=resolution if chosen or resolution != 1 else None)
 
     def chosen(law: Any) -> bool:
-        return law._resolution is not None
+        return law.chosen_resolution is not None
 
     return _entry(cls, f"{fields} resolution", build, {"chosen": False}, chosen=chosen)
 

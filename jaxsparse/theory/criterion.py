@@ -82,7 +82,7 @@ class Criterion(eqx.Module):
 
     def search_options(self, model: Model, name: str) -> dict[str, Any]:
         """Arguments for `roots.find_root`."""
-        monotonic = name in ("eta", "beta") and model.bonds._unit is not None
+        monotonic = name in ("eta", "beta") and model.bonds.unit is not None
         return {"points": 2 if monotonic and update_of(model).is_tanh else SCAN_POINTS}
 
     def largest_beta(self, model: Model) -> Any:

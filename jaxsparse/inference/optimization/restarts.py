@@ -142,8 +142,8 @@ class Optima:
             return False
         if degrees.k_max > model.degrees.k_max:
             self.model = model.replace(degrees=degrees)
-        elif model.bonds._unit is None:
-            self.model = model.replace(resolution=2 * (model.bonds._resolution or 1))
+        elif model.bonds.unit is None:
+            self.model = model.replace(resolution=2 * (model.bonds.chosen_resolution or 1))
         elif not model.rule._trusted:
             name = type(model.rule).__name__
             self.obstacle = (

@@ -165,7 +165,7 @@ def _role(model: Model, name: str) -> str:
 
 
 def _typical_sizes(model: Model) -> dict[str, float]:
-    bond = max(float(model.bonds._largest(0)), float(model.bonds._blur or 0)) or 1.0
+    bond = max(float(model.bonds.largest(0)), float(model.bonds.blur or 0)) or 1.0
     c = max(float(model.degrees.mean_degree), 1.0)
     field = bond if model.normalize else bond * c
     sizes = dict.fromkeys(("J", "mean", "std", "values"), bond) | {"c": max(c, 3.0), "gamma": 2.0}

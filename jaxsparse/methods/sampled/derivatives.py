@@ -230,20 +230,22 @@ def _usual_step(model: Model, graph: Graph | None, name: str) -> Any:
     if field == "probabilities":
         return 0.01 * value.sum()
     if owner == "bonds":
-        return 0.025 * _positive(model.bonds._typical())
+        return 0.025 * _positive(model.bonds.typical())
     if name not in ("beta", "theta", "self_coupling"):
         return 0.025 * jnp.maximum(abs(value).max(), 1.0 if owner == "degrees" else 0.1)
     inputs = typical_inputs(model, graph)
     if name == "beta":
         return 0.033 * jnp.maximum(value, 0.3 / inputs)
-    sharpness = jnp.clip(model.beta * inputs, 0.03, 10) if model.rule._reads("beta") else 3.0
+    sharpness = (
+        jnp.clip(model.beta * inputs, 0.03, 10) if model.rule.reads_argument("beta") else 3.0
+    )
     return (0.015 if name == "theta" else 0.045) * inputs / sharpness
 
 
 def typical_inputs(model: Model, graph: Graph | None) -> Any:
     """The usual sum of the |couplings| into a node, or 1 if there are none."""
     if graph is None:
-        total = model.degrees.mean_degree * model.bonds._typical()
+        total = model.degrees.mean_degree * model.bonds.typical()
     else:
         total = abs(graph.couplings).sum() / graph.size
     return _positive(total * coupling_scale(model))

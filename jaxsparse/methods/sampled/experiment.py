@@ -119,8 +119,8 @@ class Experiment:
         graphs, strengths = [self.graph] * len(models), [1.0] * len(models)
         if self.graph is None:
             shapers = list(models)
-            if models[0].bonds._unit is not None:  # J stays out of the graph, so it may be traced.
-                strengths = [model.bonds._unit for model in models]  # type: ignore[misc]
+            if models[0].bonds.unit is not None:  # J stays out of the graph, so it may be traced.
+                strengths = [model.bonds.unit for model in models]  # type: ignore[misc]
                 shapers = [model.replace(bonds=model.bonds._replace(J=1.0)) for model in models]
             if checks.is_traced([(m.degrees, m.bonds, m.epsilon) for m in shapers]):
                 raise TypeError(

@@ -162,7 +162,7 @@ def build_D(model: Model, plan: Plan) -> Callable[[Array, Array], Array]:
 def slope_of_F(model: Model, plan: Plan) -> Array:
     """F'(0), for a symmetric rule without a field."""
     zero = jnp.zeros(())
-    if model.bonds._unit is None or plan.by_degree:
+    if model.bonds.unit is None or plan.by_degree:
         F = build_F(model, plan)
         return jax.jvp(F, (zero,), (zero + 1,))[1]
 
@@ -175,7 +175,7 @@ def slope_of_F(model: Model, plan: Plan) -> Array:
         spin, theta, sums, degree, _ = basis.arguments(Node(update, 0, inputs[-1]))
         means = update.mean(spin, theta, bases.upper_half(sums), degree)
         total += 2 * jnp.sum(bases.upper_half(law) * means)
-    return update_of(model).at_rate(model.bonds._sign_bias() * total, 1)
+    return update_of(model).at_rate(model.bonds.sign_bias() * total, 1)
 
 
 def within_unit(x: Array) -> Array:
@@ -234,13 +234,13 @@ def _padded_pmf(model: Model, plan: Plan) -> Float[Array, " k"]:
 def _bond_average(model: Model, x: Float[Array, "bond i"], y: Float[Array, "bond j"]) -> Array:
     """The mean over the bond law of exp(i (x + y)), for angles that are odd in the bond."""
     bonds = model.bonds
-    if bonds._unit is not None:
+    if bonds.unit is not None:
         angle = x[0, :, None] + y[0, None, :]
-        return jax.lax.complex(jnp.cos(angle), bonds._sign_bias() * jnp.sin(angle))
-    if bonds._blur is not None:  # There is one row of angles, for a bond of 1.
-        return bonds._characteristic(x[0, :, None] + y[0, None, :])
+        return jax.lax.complex(jnp.cos(angle), bonds.sign_bias() * jnp.sin(angle))
+    if bonds.blur is not None:  # There is one row of angles, for a bond of 1.
+        return bonds.characteristic(x[0, :, None] + y[0, None, :])
     first, second = (jnp.exp(1j * bases.as_complex(angles)) for angles in (x, y))
-    weighted = bases.as_complex(bonds._atoms()[1])[:, None] * first
+    weighted = bases.as_complex(bonds.atoms()[1])[:, None] * first
     return jnp.matmul(weighted.T, second, precision="highest")
 
 
@@ -290,7 +290,7 @@ def _in_windows(
     terms, size = _windows(plan) or (0, 0)
     shares = model.degrees.pmf()[inputs.start :: 2]
     shares = jnp.pad(shares, (0, -shares.size % terms)).reshape(-1, terms)
-    drift = jax.lax.stop_gradient(model.bonds._sign_bias() * m)
+    drift = jax.lax.stop_gradient(model.bonds.sign_bias() * m)
 
     def means(time: int, middle: Array) -> Array:
         periods = jnp.round((middle.astype(float) * drift[time] - basis.counts) / (2 * size))

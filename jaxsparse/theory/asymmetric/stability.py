@@ -27,8 +27,8 @@ def _slope_bound(model: Model, sign: int) -> Array:
 
     F'(0) is c <sign(J) g(|J|)>, where g, the pull of one input, rises from 0 to at most 1.
     """
-    values, probabilities = model.bonds._atoms()
-    if (blur := model.bonds._blur) is not None:
+    values, probabilities = model.bonds.atoms()
+    if (blur := model.bonds.blur) is not None:
         favour = jax.scipy.special.erf(sign * values / (2**0.5 * blur))
         return model.degrees.mean_degree * jnp.sum(probabilities * jnp.maximum(favour, 0))
     order = jnp.argsort(-abs(values))

@@ -10,6 +10,7 @@ from jaxsparse._base import checks, limits, roots
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model
 from jaxsparse.model.model import favours_no_sign, is_valid, with_spare_degrees
+from jaxsparse.model.update import update_of
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.asymmetric import maps
 from jaxsparse.theory.star import plan as plans
@@ -88,6 +89,7 @@ def _solve(model: Model, plan: Plan, plan_G: Plan, max_steps: int) -> outcomes.C
     cycle = cycle_from(m, model, plan)
     q = jnp.where((m == 0) & favours_no_sign(fixed), 0, shared.x)
     q = roots.implicit(lambda q, given: next_overlap(q, *given) - q, q, (cycle, model))
-    if model._rate is not None:  # Then a cycle's overlap depends on the spins' whole past.
+    # At a rate below 1 a cycle's overlap depends on the spins' whole past.
+    if update_of(model).rate is not None:
         q = checks.nan_unless(q, period != 2)
     return outcomes.Cycle(cycle, q, period, found, status)

@@ -70,7 +70,7 @@ def _collect(size: int, places: Array, masses: Array) -> Array:
 
 def largest_coupling(model: Model) -> Float[Array, ""]:
     """The bound on a bias, or 1 if all couplings vanish."""
-    largest = model.bonds._largest(widths=_GAUSSIAN_SPAN)
+    largest = model.bonds.largest(widths=_GAUSSIAN_SPAN)
     return jnp.where(largest > 0, largest, 1) * coupling_scale(model)
 
 

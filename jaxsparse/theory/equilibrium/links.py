@@ -55,8 +55,8 @@ def bond_nodes(
 ) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
     """Couplings and weights that average functions of tanh(beta * coupling) at any beta."""
     bonds, scale = model.bonds, coupling_scale(model)
-    values, weights = bonds._atoms()
-    if (blur := bonds._blur) is None:
+    values, weights = bonds.atoms()
+    if (blur := bonds.blur) is None:
         return values * scale, weights
 
     def around(mean: Array) -> tuple[Array, Array]:

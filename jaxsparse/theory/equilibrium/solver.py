@@ -157,13 +157,13 @@ def _starts(model: Model, mean_growth: Array) -> tuple[Array, tuple[Array, Array
 def _hidden(model: Model, resolution: int) -> Array:
     """How far a lowered beta moves the mean of a spin whose inputs and field nearly cancel."""
     bonds, scale, unit = model.bonds, coupling_scale(model), largest_coupling(model)
-    sizes = abs(bonds._atoms()[0]) * scale
+    sizes = abs(bonds.atoms()[0]) * scale
     least = jnp.where(sizes > 0, sizes, unit).min()
     multiples = jnp.concatenate([sizes, jnp.stack([abs(model.theta), least / 2])]) / least
     offsets = abs(multiples - jnp.round(multiples))
     gaps = abs(offsets[:, None] - offsets[None, :]) * least
     gap = jnp.where(gaps > 16 * checks.rounding_unit() * unit, gaps, least).min()
-    weak = jnp.array([gap, model.theta, 0.0 if bonds._blur is None else bonds._blur * scale])
+    weak = jnp.array([gap, model.theta, 0.0 if bonds.blur is None else bonds.blur * scale])
     lowered = jnp.tanh(largest_beta(model, resolution) * weak)
     return abs(jnp.tanh(reduced_field(model.beta, weak)) - lowered).max()
 

@@ -114,5 +114,5 @@ def criterion(model: Model, transition: str, max_steps: int) -> Criterion:
     """The criterion for a transition that is not refused."""
     if transition != "replica_symmetry":
         return CavitySlope(transition)
-    resolution = solver.checked_resolution(model, None) * (model.bonds._resolution or 1)
+    resolution = solver.checked_resolution(model, None) * (model.bonds.chosen_resolution or 1)
     return ReplicaGrowth(transition, solver.checked_resolution(model, resolution), max_steps)

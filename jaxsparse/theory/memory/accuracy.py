@@ -63,8 +63,8 @@ def _spread(model: Model, terms: Float[Array, "3 pair"] | None) -> Float[Array, 
         return jnp.sum(response(terms[0]) * response(terms[1]) * terms[2])
     excess = model.degrees.excess_pmf()
     branching = jnp.sum(excess * jnp.arange(excess.size, dtype=float))
-    uniform = (model.epsilon == 1) & (abs(model.bonds._sign_bias()) == 1) & (excess.max() == 1)
-    return jnp.where(uniform, 0, model.epsilon * branching * response(model.bonds._unit) ** 2)
+    uniform = (model.epsilon == 1) & (abs(model.bonds.sign_bias()) == 1) & (excess.max() == 1)
+    return jnp.where(uniform, 0, model.epsilon * branching * response(model.bonds.unit) ** 2)
 
 
 @program()

@@ -65,7 +65,7 @@ def node_shares(model: Model) -> Float[Array, " node"]:
 
 def _input_laws(model: Model) -> Callable[[State], Float[Array, "a s k"]]:
     """mu_k: the law of an input's path times its bond's sign, given the centre's path."""
-    signs, shares = model.bonds._atoms()[1], node_shares(model)
+    signs, shares = model.bonds.atoms()[1], node_shares(model)
     ends = jnp.outer(signs, model.degrees.excess_pmf()[linked_degrees(model).start - 1 :])
 
     def inputs(state: State) -> Array:
@@ -82,7 +82,7 @@ def _kernels(
     model: Model, window: Window, degrees: range
 ) -> Callable[[Float[Array, "k a s"]], Float[Array, "k a b newest"]]:
     """R_{k - 1} for a bucket of degrees, as a function of the inputs' laws."""
-    coupling, depth = model.bonds._unit * coupling_scale(model), len(window.theta)
+    coupling, depth = model.bonds.unit * coupling_scale(model), len(window.theta)
     others, size = np.array(degrees) - 1, degrees[-1]
 
     def prepared(basis: bases.Basis, exponent: int | Array) -> tuple:

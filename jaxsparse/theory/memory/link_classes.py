@@ -55,7 +55,7 @@ def class_count(model: Model) -> int:
 def _chance(model: Model, kinds: np.ndarray) -> Float[Array, " class"]:
     """The probability that independent links are of these kinds, in any order."""
     ways = jnp.array([model.epsilon, 1 - model.epsilon], float)
-    shares = jnp.outer(ways, model.bonds._atoms()[1]).ravel()
+    shares = jnp.outer(ways, model.bonds.atoms()[1]).ravel()
     repeats = [math.prod(map(math.factorial, np.bincount(row, minlength=1))) for row in kinds]
     orders = np.array([math.factorial(kinds.shape[1]) / repeat for repeat in repeats])
     return jnp.prod(shares[kinds], axis=1) * orders
@@ -94,7 +94,7 @@ def _laws(model: Model, state: State, window: Window) -> tuple[Array, Array]:
     anyone = jnp.sum(state.nodes * node_shares(model)[None, :], axis=1)
     one_way = jnp.broadcast_to(anyone[None, :, None, None], two_way.shape)
     offered = jnp.concatenate([two_way, one_way], axis=2).transpose(3, 2, 0, 1)
-    unit = model.bonds._unit * coupling_scale(model)
+    unit = model.bonds.unit * coupling_scale(model)
 
     def one_class(_: Array, arguments: tuple[Array, Array]) -> Array:
         signs, laws = arguments

@@ -140,12 +140,12 @@ class EnsembleEigenvalue(ClosureEigenvalue):
 
     def _can_grow(self, model: Model) -> Array:
         if update_of(model).is_tanh:
-            return self.sign * model.bonds._sign_bias() * model.bonds._unit > 0
+            return self.sign * model.bonds.sign_bias() * model.bonds.unit > 0
         # Another rule may go against its field.
         return self.sign * maps.slope_of_F(model, maps.plan_F(model)) > 0
 
     def largest_beta(self, model: Model) -> Any:
-        coupling = abs(model.bonds._unit) * coupling_scale(model)
+        coupling = abs(model.bonds.unit) * coupling_scale(model)
         return _freezing() / jnp.where(coupling > 0, coupling, 1)
 
     def preempted(self, model: Model) -> Array:

@@ -136,9 +136,9 @@ class Star(eqx.Module):
         """The joint law of an input's bond and path, given the centre's earlier path."""
         epsilon, bonds = self.model.epsilon, self.model.bonds
         law = epsilon * tables.Q + (1 - epsilon) * tables.P[None, None, :]
-        if bonds._unit is not None:
+        if bonds.unit is not None:
             # A negative bond flips both paths, which reverses both indices.
-            negative, positive = bonds._atoms()[1]
+            negative, positive = bonds.atoms()[1]
             return positive * law + negative * law[::-1, :, ::-1]
         return law * plans.distinct_couplings(self.model, self.plan)[1][None, :, None]
 

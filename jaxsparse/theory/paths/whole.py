@@ -96,7 +96,7 @@ def path_distribution(model: Model, steps: int, *, probe: Any = None) -> PathDis
         raise ValueError(f"probe must be a scalar or have steps={steps} values, got {probe.size}")
     alternative = f"simulate(..., record=...) gives paths of any length. {SAMPLED}"
     plan = checked_plan(model, steps, "path_distribution", alternative, probe)
-    if model.bonds._unit is not None:
+    if model.bonds.unit is not None:
         counting = dataclasses.replace(plan, kind="counts")
         needed = cost(counting, steps)
         if needed.work <= _MOST_COUNTING_WORK and limits.fits(needed):

@@ -67,17 +67,17 @@ class Plan:
 def lattice_size(model: Model) -> float:
     """The points of a lattice that holds every sum of a node's inputs."""
     bonds, most = model.bonds, max(model.degrees.k_max, 1)
-    if bonds._unit is not None:
+    if bonds.unit is not None:
         return most + 1
     return (
-        math.inf if bonds._blur is not None else bases.coded_lattice_size(bonds._atom_count(), most)
+        math.inf if bonds.blur is not None else bases.coded_lattice_size(bonds.atom_count(), most)
     )
 
 
 def refusal(model: Model, *, lattice: bool = False) -> str | None:
     """Why no basis holds this model's rule and bonds, or no `lattice`, if none does."""
     bonds = model.bonds
-    if bonds._unit is not None or (update_of(model).is_tanh and not lattice):
+    if bonds.unit is not None or (update_of(model).is_tanh and not lattice):
         return None
     if lattice_size(model) <= 2 * _MOST_NODES:
         return None
@@ -103,18 +103,18 @@ def choose(
     """A stable basis for the model's bonds, with at least `nodes` nodes if it is a quadrature."""
     bonds, update = model.bonds, update_of(model)
     plan = Plan("fourier", fewest, most, by_degree=update.uses_degree, by_spin=update.uses_own_spin)
-    if bonds._unit is not None:
+    if bonds.unit is not None:
         return plan
     if reason := refusal(model, lattice=lattice):
         raise ValueError(f"{reason}. {SAMPLED}")
-    count, resolution = bonds._atom_count(), bonds._resolution or 1
-    size = bases.coded_lattice_size(count, most) if bonds._blur is None else math.inf
+    count, resolution = bonds.atom_count(), bonds.chosen_resolution or 1
+    size = bases.coded_lattice_size(count, most) if bonds.blur is None else math.inf
     coded = dataclasses.replace(plan, kind="coded", points=size, atoms=count)  # type: ignore[arg-type]
     nodes *= resolution
     if lattice or not update.is_tanh or size <= 2 * nodes + 1:
         return coded
 
-    per_atom = _DEFAULT_ATOMS * resolution if atoms and bonds._blur is not None else 1
+    per_atom = _DEFAULT_ATOMS * resolution if atoms and bonds.blur is not None else 1
     log_precision = min(log_precision, -math.log(checks.rounding_unit()))
     plan = dataclasses.replace(
         plan,
@@ -127,7 +127,7 @@ def choose(
     if values := checks.known((model.replace(m0=0.0, epsilon=0), probe)):
         with jax.ensure_compile_time_eval():
             needed = jax.tree.map(float, _needs(values[0], plan, values[1]))
-    elif bonds._resolution is None:
+    elif bonds.chosen_resolution is None:
         checks.warn_of_fixed_size(
             f"the quadrature for {type(bonds).__name__} bonds cannot follow traced values. It has "
             "its default size, so results are NaN past some beta times the largest field",
@@ -148,9 +148,9 @@ def choose(
 
 def _quadrature_beta(model: Model, plan: Plan) -> Array:
     """Beta, or a finite stand-in for infinity where the bonds' blur makes the two equal."""
-    if not plan.smoothed or model.bonds._blur is None:
+    if not plan.smoothed or model.bonds.blur is None:
         return model.beta
-    width = jax.lax.stop_gradient(model.bonds._blur * coupling_scale(model))
+    width = jax.lax.stop_gradient(model.bonds.blur * coupling_scale(model))
     return jnp.minimum(model.beta, 1e9 / width)
 
 
@@ -163,7 +163,7 @@ def _reach(model: Model, plan: Plan, probe: Array | None) -> Array:
 
 
 def _splits_atoms(model: Model, plan: Plan) -> bool:
-    return plan.atoms > model.bonds._atom_count()
+    return plan.atoms > model.bonds.atom_count()
 
 
 @functools.partial(jax.jit, static_argnames="plan")
@@ -171,11 +171,11 @@ def _needs(model: Model, plan: Plan, probe: Array | None) -> tuple[Array, Array]
     """The quadrature nodes, and the atoms in place of blurred ones, that the parameters need."""
     model, probe = jax.lax.stop_gradient((model, probe))
     width = atoms = jnp.zeros(())
-    if model.bonds._blur is not None:
-        width = _quadrature_beta(model, plan) * model.bonds._blur * coupling_scale(model)
+    if model.bonds.blur is not None:
+        width = _quadrature_beta(model, plan) * model.bonds.blur * coupling_scale(model)
     if _splits_atoms(model, plan):
         each = quadrature.blurred_atoms_needed(width, plan.log_precision + 2)
-        atoms = each * model.bonds._atom_count()
+        atoms = each * model.bonds.atom_count()
     reach, smoothing = _reach(model, plan, probe), width if plan.smoothed else 0.0
     return quadrature.nodes_needed(reach, plan.log_precision, smoothing), atoms
 
@@ -193,14 +193,14 @@ def distinct_couplings(
 ) -> tuple[Float[Array, " bond"], Float[Array, " bond"]]:
     """The couplings that the plan tells apart, and their probabilities."""
     bonds = model.bonds
-    if bonds._unit is not None:
-        values, probabilities = bonds._unit[None], jnp.ones(1)
+    if bonds.unit is not None:
+        values, probabilities = bonds.unit[None], jnp.ones(1)
     elif _splits_atoms(model, plan):
-        values, probabilities = quadrature.blurred_atoms(bonds, plan.atoms // bonds._atom_count())
-    elif bonds._blur is not None:  # The law's characteristic function does the averaging.
+        values, probabilities = quadrature.blurred_atoms(bonds, plan.atoms // bonds.atom_count())
+    elif bonds.blur is not None:  # The law's characteristic function does the averaging.
         values, probabilities = jnp.ones(1), jnp.ones(1)
     else:
-        values, probabilities = bonds._atoms()
+        values, probabilities = bonds.atoms()
     return values * coupling_scale(model), probabilities
 
 

@@ -89,9 +89,9 @@ def quadrature(
 def largest_sum(model: Model, log_precision: float) -> Float[Array, ""]:
     """A Chernoff bound on a node's summed |couplings|, passed with odds exp(-log_precision)."""
     bonds, degrees = model.bonds, model.degrees
-    unit = bonds._largest(widths=1)
+    unit = bonds.largest(widths=1)
     rates = jnp.asarray(np.geomspace(1e-3, 30, 48)) / jnp.where(unit > 0, unit, 1)
-    log_mean = bonds._log_growth(rates)
+    log_mean = bonds.log_growth(rates)
     log_total = degrees.k_max * log_mean
     if isinstance(degrees, Poisson):
         # One more input covers a cavity's own link, and derivatives in c.
@@ -108,8 +108,8 @@ def blurred_atoms(bonds: BondLaw, count: int) -> tuple[Array, Array]:
     """
     x = np.linspace(-_GAUSSIAN_RANGE, _GAUSSIAN_RANGE, count)
     bell = np.exp(-(x**2) / 2)
-    values, probabilities = bonds._atoms()
-    shifted = values[:, None] + bonds._blur * jnp.asarray(x)[None, :]
+    values, probabilities = bonds.atoms()
+    shifted = values[:, None] + bonds.blur * jnp.asarray(x)[None, :]
     return shifted.ravel(), jnp.outer(probabilities, jnp.asarray(bell / bell.sum())).ravel()
 
 
