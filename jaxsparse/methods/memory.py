@@ -22,7 +22,7 @@ from jaxsparse.theory.asymmetric import stationary as asymmetric_stationary
 from jaxsparse.theory.criterion import symmetry_refusal
 from jaxsparse.theory.memory import accuracy, planning, series, stability, stationary
 from jaxsparse.theory.memory.closure import Closure
-from jaxsparse.theory.memory.ensemble import Ensemble
+from jaxsparse.theory.memory.ensemble import EnsembleClosure
 from jaxsparse.theory.memory.network import Wiring
 
 _SHARED_HORIZON, _SHARED_HORIZON_ON_GRAPHS = 64, 16
@@ -101,8 +101,8 @@ class Memory(Method):
             return planning.closure_of(model, wiring, self.depth, self.resolution, steps, job)
         return self._ensemble(model, 1 if job else steps)
 
-    def _ensemble(self, model: Model, steps: int) -> Ensemble:
-        closure = Ensemble(self.depth, self.classes)
+    def _ensemble(self, model: Model, steps: int) -> EnsembleClosure:
+        closure = EnsembleClosure(self.depth, self.classes)
         closure.require(model, steps)
         return closure
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxsparse as js
-from jaxsparse.theory.memory.ensemble import Ensemble
+from jaxsparse.theory.memory.ensemble import EnsembleClosure
 from tests.support import REFERENCE, check_derivatives, reference_model
 from tests.theory.rules import Crowd
 
@@ -154,7 +154,7 @@ def test_errors_name_their_cause():
 def test_nearby_horizons_share_a_program(monkeypatch):
     model = js.Model(js.Regular(3), js.PlusMinus(0.8), beta=1.0, epsilon=0.5, m0=0.4)
     short = closure(model, 9, 1)
-    monkeypatch.setattr(Ensemble, "dynamics", None)  # Tracing would now fail.
+    monkeypatch.setattr(EnsembleClosure, "dynamics", None)  # Tracing would now fail.
     assert_allclose(closure(model, 50, 1)[:10], short, atol=1e-15)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from scipy.sparse import csgraph
 
 from jaxsparse._base import advice, checks
+from jaxsparse._base.accuracy import AccuracyWarning
 from jaxsparse._base.programs import program
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model, brackets
@@ -22,13 +23,6 @@ from jaxsparse.theory.memory.network import Wiring, padded
 from jaxsparse.theory.star import bases
 
 LARGEST_TRUSTED = 0.5
-
-
-class AccuracyWarning(UserWarning):
-    """`Memory` may be far off for this model, and `Sampled` should check it.
-
-    It is issued under `jax.grad` too, but not under `jit` or `vmap`, which hide the values.
-    """
 
 
 def _two_way_terms(graph: Graph, equilibrium: bool) -> Float[Array, "3 pair"] | None:

@@ -24,7 +24,7 @@ from jaxsparse.theory.memory.windows import State, Window
 _BRIEF_WORK = 1e5
 
 
-class Ensemble(Closure):
+class EnsembleClosure(Closure):
     """The closure with nodes classed by "degree" or by "links"."""
 
     classes: str = eqx.field(static=True)
