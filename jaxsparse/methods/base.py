@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsparse._base.records import Record, Status
+from jaxsparse._base.records import Record
 from jaxsparse.graphs import Graph
 from jaxsparse.methods.results import Evolution, Sensitivity, Stationary
-from jaxsparse.model import Model, brackets
+from jaxsparse.methods.search import Located, Search, located
+from jaxsparse.model import Model
 from jaxsparse.model.model import parameter
-from jaxsparse.theory.criterion import Criterion, locate
-
-_LARGEST_BATCH = 2**22
-"""The most points times degrees to hold at once."""
+from jaxsparse.theory.criterion import Criterion
 
 
 class Question(NamedTuple):
@@ -37,25 +35,6 @@ class Settling(NamedTuple):
     def require_no_grid(self) -> None:
         if self.resolution is not None:
             raise ValueError("resolution applies only to the cavity equations, at epsilon=1")
-
-
-class Search(NamedTuple):
-    """A search for a transition in the parameter `name`, at each point of the grid `axes`."""
-
-    name: str
-    transition: str
-    bracket: brackets.Bracket
-    max_steps: int
-    axes: dict[str, Array]
-
-
-class Located(NamedTuple):
-    """The result of a `Search`, with one array axis for each of its axes."""
-
-    value: Array
-    found: Array
-    status: Status
-    stderr: Array | None = None
 
 
 class Method(Record):
@@ -117,33 +96,3 @@ class Method(Record):
         if question.transition == "chaotic":
             return "simulate(..., damage=...) measures damage for every model."
         return "No other method gives this."
-
-
-def located(criterion: Criterion, model: Model, search: Search) -> Located:
-    """Where a criterion passes 1, at each point of the search's grid."""
-    model = brackets.with_fixed_table(model)
-    if not search.axes:
-        return Located(*locate(criterion, model, search.name, search.bracket))
-    names, axes = tuple(search.axes), tuple(search.axes.values())
-    return Located(*_on_grid(criterion, model, search.name, search.bracket, names, axes))
-
-
-@jax.jit(static_argnames=("name", "names"))  # Not a `program`: large grids need the best code.
-def _on_grid(
-    criterion: Criterion,
-    model: Model,
-    name: str,
-    bracket: brackets.Bracket,
-    names: tuple[str, ...],
-    axes: tuple[Array, ...],
-) -> tuple[Array, Array, Status]:
-    def one(values: list[Array]) -> tuple[Array, Array, Status]:
-        changed = model.replace(**dict(zip(names, values, strict=True)))
-        return locate(criterion, changed, name, bracket)
-
-    points = [grid.ravel() for grid in jnp.meshgrid(*axes, indexing="ij")]
-    small = points[0].size * (model.degrees.k_max + 200) <= _LARGEST_BATCH
-    found = (
-        jax.vmap(one)(points) if small and criterion.is_cheap(model) else jax.lax.map(one, points)
-    )
-    return jax.tree.map(lambda x: x.reshape([axis.size for axis in axes]), found)

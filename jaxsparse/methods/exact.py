@@ -1,6 +1,5 @@
 """The exact solution for infinitely many spins, which answers when no method is named."""
 
-import math
 from types import ModuleType
 from typing import ClassVar
 
@@ -10,16 +9,16 @@ from jaxtyping import Array
 
 from jaxsparse._base import advice, checks
 from jaxsparse.graphs import Graph
-from jaxsparse.methods.base import Method, Question, Search, Settling
+from jaxsparse.methods import exact_transitions
+from jaxsparse.methods.base import Method, Question, Settling
 from jaxsparse.methods.results import Evolution, Stationary, evolution_of, stationary_of
+from jaxsparse.methods.search import Search
 from jaxsparse.model import Model
-from jaxsparse.model.model import is_asymmetric, is_reciprocal, is_valid, with_spare_degrees
+from jaxsparse.model.model import is_asymmetric, is_reciprocal, is_valid
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps, series
-from jaxsparse.theory.asymmetric import stability as asymmetric_stability
 from jaxsparse.theory.asymmetric import stationary as asymmetric_stationary
-from jaxsparse.theory.criterion import Criterion, symmetry_refusal
-from jaxsparse.theory.equilibrium import stability as equilibrium_stability
+from jaxsparse.theory.criterion import Criterion
 from jaxsparse.theory.equilibrium import stationary as equilibrium_stationary
 from jaxsparse.theory.paths import sublattice, whole
 from jaxsparse.theory.star import plan as plans
@@ -36,20 +35,19 @@ class Exact(Method):
 
     @classmethod
     def refusal(cls, question: Question) -> str | None:
-        task, model, graph, transition = question
+        task, model, graph = question.task, question.model, question.graph
+        if task == "transition":
+            return exact_transitions.refusal(question)
         if graph is not None:
             return "there is no exact solution on a given graph"
         if task in ("evolve", "correlation"):
             return plans.refusal(model)
         if not (is_asymmetric(model) or is_reciprocal(model)):
             return (
-                f"{'stationary states' if task == 'stationary' else 'transitions'} are known "
-                "exactly only for a fixed epsilon of 0 or 1, given as a plain Python number, and "
-                f"here it varies or is {checks.describe(model.epsilon)}"
+                "stationary states are known exactly only for a fixed epsilon of 0 or 1, given as "
+                f"a plain Python number, and here it varies or is {checks.describe(model.epsilon)}"
             )
-        if transition is None:
-            return (maps if is_asymmetric(model) else equilibrium_stationary).refusal(model)
-        return _stability(model).refusal(model, transition) or symmetry_refusal(model, transition)
+        return (maps if is_asymmetric(model) else equilibrium_stationary).refusal(model)
 
     def evolve(self, model: Model, steps: int, graph: Graph | None) -> Evolution:
         others = self.alternatives(Question("evolve", model))
@@ -106,28 +104,8 @@ class Exact(Method):
     def criterion(
         self, model: Model, graph: Graph | None, search: Search
     ) -> tuple[Criterion, Model]:
-        if "c" in (search.name, *search.axes) or checks.is_traced(model.degrees):
-            model = with_spare_degrees(model)
-        sized = model.replace(**_farthest(search))
-        return _stability(model).criterion(sized, search.transition, search.max_steps), model
+        return exact_transitions.criterion(model, search)
 
 
 def _shortest_paths(model: Model) -> ModuleType:
     return whole if update_of(model).uses_own_spin else sublattice
-
-
-def _stability(model: Model) -> ModuleType:
-    return asymmetric_stability if is_asymmetric(model) else equilibrium_stability
-
-
-def _farthest(search: Search) -> dict[str, float]:
-    """The known values at which a quadrature must be finest."""
-    reach = search.axes | ({} if search.bracket is None else {search.name: search.bracket[1]})
-    farthest = {
-        name: np.abs(values).max()
-        for name, values in reach.items()
-        if name in ("beta", "mean", "std") and not checks.is_traced(values)
-    }
-    if search.name == "beta" and not math.isfinite(farthest.get("beta", math.inf)):
-        farthest["beta"] = 0.0
-    return farthest

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsparse._base import checks, roots
 from jaxsparse._base.records import Record, Status
+from jaxsparse.methods.search import CriticalPoint, PhaseBoundary  # noqa: F401
 from jaxsparse.model import Model
 from jaxsparse.model.model import is_valid, with_spare_degrees
 from jaxsparse.theory.asymmetric.maps import within_unit
@@ -23,7 +24,10 @@ class Evolution(Record):
         magnetization: m(t), averaged over the nodes.
         site_magnetization: m_i(t) on a given graph, and otherwise None.
         exact: False if another method than the exact one was asked for.
-        stderr, site_stderr: the standard errors from `Sampled`.
+        stderr, site_stderr, population_stderr: the standard errors from `Sampled`.
+        error: the estimated error of `magnetization` from `Compressed`.
+        population_magnetization: m(t) of each population, if the model has any.
+        populations: their names, in the order of the columns.
     """
 
     magnetization: Float[Array, " time"]
@@ -31,6 +35,10 @@ class Evolution(Record):
     exact: bool = eqx.field(static=True)
     stderr: Float[Array, " time"] | None = None
     site_stderr: Float[Array, "time size"] | None = None
+    error: Float[Array, " time"] | None = None
+    population_magnetization: Float[Array, "time population"] | None = None
+    population_stderr: Float[Array, "time population"] | None = None
+    populations: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
 
 @jax.jit(static_argnames="exact")
@@ -52,24 +60,34 @@ class Sensitivity(Record):
         stderr: its error from `Sampled`, which includes the bias of the finite step.
         exact: False if another method than the exact one was asked for.
         parameter: the name of the parameter.
+        error: the estimated error of `value` from `Compressed`.
+        population_value, population_stderr: `value` and `stderr` for each population, if the
+            model has any. Their axis follows that of time.
+        populations: their names.
     """
 
     value: Float[Array, "time ..."]
     stderr: Float[Array, "time ..."] | None
     exact: bool = eqx.field(static=True)
     parameter: str = eqx.field(static=True)
+    error: Float[Array, "time ..."] | None = None
+    population_value: Float[Array, "time population ..."] | None = None
+    population_stderr: Float[Array, "time population ..."] | None = None
+    populations: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
 
 class Correlation(Record):
-    """C(t, t') from `Sampled`. It also acts as the array `value`, which other methods return.
+    """C(t, t') with its errors. It also acts as the array `value`, which other methods return.
 
     Attributes:
         value: C(t, t'), averaged over the nodes.
-        stderr: its standard error.
+        stderr: its standard error from `Sampled`.
+        error: its estimated error from `Compressed`.
     """
 
     value: Float[Array, "time time"]
-    stderr: Float[Array, "time time"]
+    stderr: Float[Array, "time time"] | None = None
+    error: Float[Array, "time time"] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,7 +123,10 @@ class Stationary(Record):
         status: how the search ended.
         exact: False if another method than the exact one was asked for.
         site_magnetization: each node's `magnetization` on a given graph, and otherwise None.
-        stderr, overlap_stderr, site_stderr: the standard errors from `Sampled`.
+        stderr, overlap_stderr, site_stderr, population_stderr: the standard errors from `Sampled`.
+        error: the estimated error of `magnetization` from `Compressed`.
+        population_magnetization: each population's `magnetization`, if the model has any.
+        populations: their names.
     """
 
     magnetization: Float[Array, ""]
@@ -119,6 +140,10 @@ class Stationary(Record):
     stderr: Float[Array, ""] | None = None
     overlap_stderr: Float[Array, ""] | None = None
     site_stderr: Float[Array, " size"] | None = None
+    error: Float[Array, ""] | None = None
+    population_magnetization: Float[Array, " population"] | None = None
+    population_stderr: Float[Array, " population"] | None = None
+    populations: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
 
 @jax.jit(static_argnames="exact")
@@ -128,41 +153,3 @@ def stationary_of(state: Cycle, parameters: Any, exact: bool) -> Stationary:
     cycle, overlap, sites = roots.nan_unless_found(values, state.found, parameters)
     stable = state.status == "converged" if state.stable is None else state.stable
     return Stationary(cycle[0], overlap, cycle, state.period, stable, state.status, exact, sites)
-
-
-class CriticalPoint(Record):
-    """A transition in one parameter.
-
-    Attributes:
-        value: the critical value, or NaN if none was found.
-        found: whether there is a value. A pre-empted line has one: see `status`.
-        status: how the search ended.
-        exact: False if the value comes from an approximation.
-        parameter: the name of the parameter.
-        transition: the order that appears.
-        stderr: the error of `value` from `Sampled`, which allows for finite size and time.
-    """
-
-    value: Float[Array, "..."]
-    found: Bool[Array, "..."]
-    status: Status
-    exact: bool = eqx.field(static=True)
-    parameter: str = eqx.field(static=True)
-    transition: str = eqx.field(static=True)
-    stderr: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
-
-
-class PhaseBoundary(CriticalPoint):
-    """Critical points on a grid, with one array axis for each entry of `along`."""
-
-    # Two tuples, because JAX would sort the keys of a dict and so lose the order of the axes.
-    _names: tuple[str, ...] = eqx.field(static=True)
-    _axes: tuple[Float[Array, " _point"], ...]
-
-    @property
-    def along(self) -> dict[str, Float[Array, " _point"]]:
-        """The values of the other parameters, in the order of the axes."""
-        return dict(zip(self._names, self._axes, strict=True))
-
-    def _rows(self) -> dict[str, Any]:
-        return super()._rows() | {f"along[{name!r}]": axis for name, axis in self.along.items()}
