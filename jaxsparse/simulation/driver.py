@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from tqdm import tqdm
-
 from jaxsparse._base import archive, checks
+from jaxsparse._base.progress import progress_bar
 from jaxsparse.graphs import Graph, sample_graph
 from jaxsparse.graphs.graph import LARGEST_SIZE
 from jaxsparse.model import Model
@@ -19,7 +18,6 @@ from jaxsparse.simulation.kernels import noise
 from jaxsparse.simulation.runs import Run, is_transformed
 
 _SLICES_PER_SAVE = 100
-_QUIET_SECONDS = 3.0
 _NO_DERIVATIVE = (
     "simulate cannot be differentiated: its spins are discrete, so the derivative of a run is zero "
     "and says nothing about that of the mean. Differentiate evolve instead, if need be with "
@@ -69,7 +67,8 @@ def simulate(
         overlap: whether to measure the overlap q(t) between replicas.
         damage: a share of spins, from 0 to 1. Each replica then has a copy that starts with that
             share flipped and gets the same noise; `.damage` is the share in which they differ.
-        progress: whether a run longer than a few seconds shows a progress bar.
+        progress: whether a run longer than a few seconds shows a progress bar, in a terminal or
+            a notebook.
         devices: the JAX devices that share the replicas, 32 or more each. The default is all of
             them; under `jit`, `vmap` or `jax.set_mesh` it is the caller's placement. Devices never
             change the result.
@@ -160,14 +159,11 @@ def _run_in_slices(
     samples, time, saved = file.load() if file else Progress([])
     times, slice_steps, unsaved, compiled = steps + 1, job.slice_steps(steps), 0, False
     save_steps = save_steps or _SLICES_PER_SAVE * slice_steps
-    with tqdm(
-        desc="simulate",
+    with progress_bar(
+        "simulate",
+        wanted=progress and is_leader(job.setup.mesh),
         total=job.graphs * times,
-        initial=len(samples) * times + time,
-        unit="step",
-        delay=_QUIET_SECONDS,
-        leave=False,
-        disable=not (progress and is_leader(job.setup.mesh)),
+        done=len(samples) * times + time,
     ) as bar:
         while len(samples) < job.graphs:
             run = prepare(len(samples))

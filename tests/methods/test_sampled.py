@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 
 import jaxsparse as js
+from jaxsparse._base import progress
 from jaxsparse.graphs.coupled import coupled_graphs
-from jaxsparse.methods.sampled import experiment, statistics
+from jaxsparse.methods.sampled import statistics
 from tests.support import REFERENCE, finite_difference, reference_model
 
 SIZE = 4000
@@ -352,7 +353,8 @@ def test_a_rule_with_no_symmetric_or_absorbing_state_has_no_transition_to_find()
 
 @slow
 def test_a_long_run_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr(experiment, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     js.evolve(MODEL, 5, method=SAMPLED)
     assert not capsys.readouterr().err
     js.evolve(MODEL, 5, method=js.Sampled(SAMPLED.key, SIZE))

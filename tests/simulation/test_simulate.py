@@ -1,6 +1,7 @@
 """`simulate` as a user meets it: arguments, limits, transformations and compilation."""
 
 import functools
+import sys
 
 import equinox as eqx
 import jax
@@ -11,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsparse as js
-from jaxsparse.simulation import driver, engine
+from jaxsparse._base import progress
+from jaxsparse.simulation import engine
 from jaxsparse.simulation.kernels import grouping, packed
 from jaxsparse.simulation.kernels.noise import graph_randomness
 from jaxsparse.simulation.runs import Run, checked_setup
@@ -252,8 +254,9 @@ def test_memory_does_not_grow_with_size_times_steps():
 
 
 def test_the_progress_bar_shows_for_long_runs_unless_turned_off(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     run()
-    monkeypatch.setattr(driver, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     run(progress=False)
     assert capsys.readouterr().err == ""
     run()

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
 
 from jaxsparse._base import checks, limits
+from jaxsparse._base.progress import progress_bar
 from jaxsparse.graphs import Graph
 from jaxsparse.graphs.coupled import coupled_graphs
 from jaxsparse.methods.sampled.statistics import mean_and_error, module_for, widening
@@ -26,7 +26,6 @@ from jaxsparse.simulation.runs import Run
 
 T = TypeVar("T")
 
-_QUIET_SECONDS = 3.0
 _STAGE = 127
 """The most steps that `advance` asks for at once. All shorter runs share its compiled loop."""
 _ADVICE = "Give Sampled a smaller size, or fewer graphs or replicas."
@@ -63,11 +62,11 @@ class Experiment:
         self._devices = jax.devices()[: self.graphs] if free else []
 
     def __enter__(self) -> Self:
-        self._contexts, hidden = contextlib.ExitStack(), self.traced or not self._shows_progress
+        self._contexts = contextlib.ExitStack()
         if not self.traced:  # Known values run at once, even while jax.grad traces their caller.
             self._contexts.enter_context(jax.core.eval_context())
-        options: Any = {"unit": "step", "delay": _QUIET_SECONDS, "leave": False, "disable": hidden}
-        self._bar = self._contexts.enter_context(tqdm(desc="Sampled", total=0, **options))
+        bar = progress_bar("Sampled", wanted=self._shows_progress and not self.traced, total=0)
+        self._bar = self._contexts.enter_context(bar)
         return self
 
     def __exit__(self, *exception: object) -> None:
