@@ -1,6 +1,7 @@
 """Differentiable theory and fast simulation of parallel Ising dynamics on sparse graphs."""
 
 from jaxsparse import plot
+from jaxsparse._base.accuracy import AccuracyWarning
 from jaxsparse._base.limits import TooLargeError, set_limits
 from jaxsparse._base.versions import warn_if_excluded as _warn_if_excluded
 from jaxsparse.graphs import Graph, read_graph, sample_graph
@@ -9,12 +10,11 @@ from jaxsparse.inference.reconstruction import Raster, Reconstruction, reconstru
 from jaxsparse.methods import Memory, Sampled
 from jaxsparse.methods.results import (
     Correlation,
-    CriticalPoint,
     Evolution,
-    PhaseBoundary,
     Sensitivity,
     Stationary,
 )
+from jaxsparse.methods.search import CriticalPoint, PhaseBoundary
 from jaxsparse.model import (
     Degrees,
     Discrete,
@@ -34,7 +34,6 @@ from jaxsparse.storage import load, save
 from jaxsparse.theory.asymmetric.branches import Spinodal, cubic_coefficient, spinodal
 from jaxsparse.theory.equilibrium.fields import CavityFields, cavity_fields
 from jaxsparse.theory.equilibrium.multicritical import MulticriticalPoint, multicritical_point
-from jaxsparse.theory.memory.accuracy import AccuracyWarning
 from jaxsparse.theory.paths.whole import PathDistribution, path_distribution
 from jaxsparse.verbs.dynamics import correlation, evolve, response, sensitivity
 from jaxsparse.verbs.maps import damage_map, magnetization_map, overlap_map

@@ -18,12 +18,11 @@ from jaxsparse.inference.reconstruction import Raster, Reconstruction, raster
 from jaxsparse.methods import Memory, Sampled
 from jaxsparse.methods.results import (
     Correlation,
-    CriticalPoint,
     Evolution,
-    PhaseBoundary,
     Sensitivity,
     Stationary,
 )
+from jaxsparse.methods.search import CriticalPoint, PhaseBoundary
 from jaxsparse.simulation import Simulation
 from jaxsparse.theory.asymmetric.branches import Spinodal
 from jaxsparse.theory.equilibrium.fields import CavityFields
@@ -106,6 +105,7 @@ def _labels(graph: Graph | Raster) -> list | None:
     return None if isinstance(graph.labels, range) else list(graph.labels)
 
 
+_POPULATIONS = "population_stderr populations"
 _CRITICAL = "value found status exact parameter transition"
 
 CATALOGUE = {
@@ -135,12 +135,18 @@ CATALOGUE = {
         key=lambda method: jax.random.key_data(method.key),
         generator=lambda method: method._generator,
     ),
-    "Correlation": _entry(Correlation, "value stderr"),
+    "Correlation": _entry(Correlation, "value stderr", added=_none("error")),
     "Status": _entry(Status, "code", _status, messages=lambda status: dict(status.outcomes)),
     "Evolution": _entry(
-        Evolution, "magnetization site_magnetization exact", added=_none("stderr site_stderr")
+        Evolution,
+        "magnetization site_magnetization exact",
+        added=_none(f"stderr site_stderr error population_magnetization {_POPULATIONS}"),
     ),
-    "Sensitivity": _entry(Sensitivity, "value stderr exact parameter"),
+    "Sensitivity": _entry(
+        Sensitivity,
+        "value stderr exact parameter",
+        added=_none(f"error population_value {_POPULATIONS}"),
+    ),
     "PathDistribution": _entry(PathDistribution, "paths P Q noise"),
     "CavityFields": _entry(
         CavityFields, "grid local cavity magnetization overlap stable period error status"
@@ -148,7 +154,10 @@ CATALOGUE = {
     "Stationary": _entry(
         Stationary,
         "magnetization overlap cycle period stable status exact",
-        added=_none("site_magnetization stderr overlap_stderr site_stderr"),
+        added=_none(
+            "site_magnetization stderr overlap_stderr site_stderr "
+            f"error population_magnetization {_POPULATIONS}"
+        ),
     ),
     "Spinodal": _entry(Spinodal, "value magnetization found status"),
     "CriticalPoint": _entry(CriticalPoint, _CRITICAL, added=_none("stderr")),

@@ -73,7 +73,7 @@ def load(path: str | os.PathLike, *, rules: Iterable[type[Rule]] = ()) -> Any:
     header, arrays = archive.read(path, _KIND)
     rounded: list[str] = []
     try:
-        obj = _decode(header["object"], lambda x: _on_device(x, arrays[x], rounded), by_name)
+        obj = _decode(header["object"], lambda x: _narrowed(x, arrays[x], rounded), by_name)
     except _FromLaterRelease as error:
         raise ValueError(f"{path} is from a newer release: {error}; upgrade jaxsparse") from None
     except (OverflowError, _NeedsRule) as error:
@@ -190,7 +190,7 @@ def _users_rule(name: str, values: dict[str, Any], rules: dict[str, type[Rule]])
     return rule
 
 
-def _on_device(name: str, stored: np.ndarray, rounded: list[str]) -> jax.Array:
+def _narrowed(name: str, stored: np.ndarray, rounded: list[str]) -> jax.Array:
     """The array in the widest dtype that JAX allows now, noting in `rounded` if that changes it."""
     dtype = jax.dtypes.canonicalize_dtype(stored.dtype.newbyteorder("="))
     with np.errstate(over="ignore", under="ignore"):
