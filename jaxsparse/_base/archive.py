@@ -4,6 +4,7 @@ The member `header` is a string of JSON with the keys "format", "version" and "k
 the writer adds. Every other member is a plain array.
 """
 
+import contextlib
 import json
 import math
 import os
@@ -11,11 +12,12 @@ import secrets
 import shutil
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsparse._base import checks, limits
 
@@ -25,42 +27,64 @@ _ENVELOPE = ("format", "version", "kind")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OSError)
 
 
-def as_path(path: Any, name: str = "path") -> Path:
+def as_path(path: object, name: str = "path") -> Path:
     """A file's path, with a leading ~ expanded."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a string or a Path, got {checks.describe(path)}")
     return Path(path).expanduser()
 
 
-def write(path: Any, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Write exactly to `path`. A crash leaves either the old file or the whole new one.
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once the block ends without an error.
 
-    `kind` says what the file holds, such as "object" or "checkpoint".
+    Every output goes through here, so a crash or a full disk leaves the old file or the whole new
+    one. A pipe or a device has nothing to lose, and is written directly.
     """
-    path = as_path(path).resolve()
+    path = as_path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder, not a file")
+    if path.exists() and not path.is_file():
+        with open(path, "wb") as stream:
+            yield stream
+        return
+
+    path = path.resolve()  # A symbolic link stays, and its target is replaced.
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
-    if path.exists() and not path.is_file():
-        raise IsADirectoryError(f"cannot write {path}: it is a folder or a device, not a file")
-    text = json.dumps({**header, "format": FORMAT, "version": VERSION, "kind": kind})
-    members = {**arrays, "header": np.array(text.encode("ascii"))}
     scratch = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         with open(scratch, "xb") as file:
-            with zipfile.ZipFile(file, "w") as bundle:
-                for name, value in members.items():
-                    with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, scratch)
         os.replace(scratch, path)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(scratch)):
+            error.filename = str(path)  # The user has never heard of the scratch file.
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 
 
-def read(path: Any, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def write(
+    path: str | os.PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, ArrayLike]
+) -> None:
+    """Write exactly to `path`. `kind` says what the file holds: "object" or "checkpoint"."""
+    path = as_path(path)
+    if path.exists() and not path.is_file():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder or a device, not a file")
+    text = json.dumps({**header, "format": FORMAT, "version": VERSION, "kind": kind})
+    members = {**arrays, "header": np.array(text.encode("ascii"))}
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as bundle:
+        for name, value in members.items():
+            with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+
+
+def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays that `write` was given. Any other file is a `ValueError`."""
     path = as_path(path)
     with open(path, "rb") as file:

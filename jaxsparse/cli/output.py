@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from jaxsparse._base import archive
 from jaxsparse.methods.results import Evolution
 from jaxsparse.simulation import Simulation
 
@@ -129,5 +130,6 @@ def new_axes(panels: int = 1) -> list[Any]:
 
 def write_figure(ax: Any, path: Path) -> None:
     """Save the figure that holds `ax`, at print resolution."""
-    ax.figure.savefig(path, dpi=300)
+    with archive.replacing(path) as file:
+        ax.figure.savefig(file, format=path.suffix[1:].lower(), dpi=300)
     print(f"Wrote {path}")

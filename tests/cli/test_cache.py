@@ -1,6 +1,8 @@
 import os
 import subprocess
 import sys
+import warnings
+import zlib
 
 import jax
 import pytest
@@ -33,17 +35,33 @@ def compile_afresh():
 
 
 @pytest.mark.filterwarnings("error")
-def test_programs_are_kept_only_on_request_and_damage_is_harmless(folder):
+def test_programs_are_kept_only_on_request(folder):
     with cache.compiled_programs(keep=False):
         compile_afresh()
     assert not folder.exists()
     with cache.compiled_programs(keep=True):
         compile_afresh()
-        entries = list(folder.iterdir())
-        for entry in entries:
-            entry.write_bytes(b"damaged")
+    assert any(folder.iterdir()) and jax.config.jax_compilation_cache_dir is None
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-9], zlib.compress])
+def test_a_damaged_entry_heals(folder, damage):
+    with cache.compiled_programs(keep=True):
         compile_afresh()
-    assert entries and jax.config.jax_compilation_cache_dir is None
+        (entry,) = folder.iterdir()
+        damaged = damage(entry.read_bytes())
+        entry.write_bytes(damaged)
+        compile_afresh()
+        assert entry.read_bytes() != damaged
+        written = entry.stat().st_mtime_ns
+        compile_afresh()
+        assert entry.stat().st_mtime_ns == written
+
+
+def test_other_warnings_pass_through(folder):
+    with pytest.warns(UserWarning, match="mine"), cache.compiled_programs(keep=True):
+        warnings.warn("mine", stacklevel=1)
 
 
 @pytest.mark.filterwarnings("error")

@@ -15,6 +15,7 @@ import scipy.stats
 import jaxsparse as js
 from benchmarks.reconstruction_cases import Case, network, recording, run, score
 from jaxsparse.inference.reconstruction import result
+from tests.cli.test_output import full_disk
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 # One shape for all the quick tests, and one for the slow ones, so that they share programs.
@@ -173,6 +174,15 @@ def test_names_stay_text_in_tables_and_files(tmp_path):
     js.save(path, found)
     assert str(js.load(path)) == str(found)
     assert js.load(path).log_likelihood(small()[1]) == found.log_likelihood(small()[1])
+
+
+def test_a_full_disk_leaves_the_old_table(tmp_path):
+    found, path = small()[2], tmp_path / "links.csv"
+    found.to_csv(path)
+    before = path.read_bytes()
+    with pytest.raises(OSError, match="links.csv"), full_disk(len(before) // 2):
+        found.to_csv(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
 def test_silent_unseen_and_copied_nodes(float32):

@@ -2,6 +2,7 @@
 
 import csv
 import html
+import io
 import textwrap
 from typing import Any
 
@@ -154,15 +155,17 @@ class Reconstruction(Record):
         """Write `table` in UTF-8, as an edge list that `read_graph` reads back.
 
         Names are quoted. One that a spreadsheet would run as a formula also gets apostrophes
-        around it, which `read_graph` removes.
+        around it, which `read_graph` removes. An existing file is replaced only by a complete one.
         """
         table = self.table(self_links)
         names = [map(_as_text, table[end]) for end in ("source", "target")]
-        with open(archive.as_path(path), "w", encoding="utf-8", newline="") as file:
-            file.write(",".join(table) + "\n")
-            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-            numbers = table["coupling"].tolist(), table["stderr"].tolist()
-            writer.writerows(zip(*names, *numbers, strict=True))
+        numbers = table["coupling"].tolist(), table["stderr"].tolist()
+        text = io.StringIO()
+        text.write(",".join(table) + "\n")
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerows(zip(*names, *numbers, strict=True))
+        with archive.replacing(path) as file:
+            file.write(text.getvalue().encode())
 
     def summary(self) -> str:
         """What was found, under which settings, and whether to believe it."""
