@@ -31,7 +31,7 @@ def refusal(question: Question) -> str | None:
 
 def criterion(model: Model, search: Search) -> tuple[Criterion, Model]:
     """The growth factor that passes 1 at the transition, and the model to test with it."""
-    if "c" in (search.name, *search.axes) or checks.is_traced(model.degrees):
+    if "c" in search.varied or checks.is_traced(model.degrees):
         model = with_spare_degrees(model)
     sized = model.replace(**_farthest(search))
     return _stability(model).criterion(sized, search.transition, search.max_steps), model
@@ -43,12 +43,11 @@ def _stability(model: Model) -> ModuleType:
 
 def _farthest(search: Search) -> dict[str, float]:
     """The known values at which a quadrature must be finest."""
-    reach = search.axes | ({} if search.bracket is None else {search.name: search.bracket[1]})
     farthest = {
         name: np.abs(values).max()
-        for name, values in reach.items()
-        if name in ("beta", "mean", "std") and not checks.is_traced(values)
+        for name, values in search.known_values().items()
+        if name in ("beta", "mean", "std")
     }
-    if search.name == "beta" and not math.isfinite(farthest.get("beta", math.inf)):
+    if search.dial.name == "beta" and not math.isfinite(farthest.get("beta", math.inf)):
         farthest["beta"] = 0.0
     return farthest

@@ -14,7 +14,7 @@ from jaxsparse.methods.base import Located, Method, Question, Search, Settling, 
 from jaxsparse.methods.exact import Exact
 from jaxsparse.methods.results import Evolution, Stationary, evolution_of, stationary_of
 from jaxsparse.model import Model
-from jaxsparse.model.model import is_asymmetric, locate, parameter
+from jaxsparse.model.model import is_asymmetric, locate
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps
 from jaxsparse.theory.asymmetric import series as asymmetric_series
@@ -151,14 +151,15 @@ class Memory(Method):
         return found
 
     def _on_graph(self, model: Model, graph: Graph, search: Search) -> Located:
-        name, transition, bracket, max_steps, axes = search
-        if name != "beta" and (name == "epsilon" or locate(model, name)[0] != "rule"):
-            raise ValueError(
-                f"{name!r} describes the ensemble, which a given graph replaces; search in beta "
-                "or in a parameter of the rule, or leave out graph="
-            )
+        dial, transition, bracket, max_steps, axes = search
+        for name in dial.names:
+            if name != "beta" and (name == "epsilon" or locate(model, name)[0] != "rule"):
+                raise ValueError(
+                    f"{name!r} describes the ensemble, which a given graph replaces; search in "
+                    "beta or in a parameter of the rule, or leave out graph="
+                )
         criteria = stability.graph_criteria(
-            model, graph, self.depth, self.resolution, name, transition, bracket, max_steps
+            model, graph, self.depth, self.resolution, dial.name, transition, bracket, max_steps
         )
         found = located(next(criteria), model, search)
         for tried in range(1, 8):
@@ -175,14 +176,16 @@ class Memory(Method):
 
 def _judged_points(model: Model, search: Search, found: Located) -> dict[str, Any] | None:
     """Where the closure has given a verdict: at a transition, or else at the search's cold end."""
-    known = checks.known((parameter(model, search.name)[0], search.bracket, search.axes, found))
+    known = checks.known(
+        (search.dial, search.dial.start(model), search.bracket, search.axes, found)
+    )
     if known is None:
         return None
-    given, bracket, axes, found = known
-    otherwise = given if search.name != "beta" else np.inf if bracket is None else bracket[1]
+    dial, given, bracket, axes, found = known
+    otherwise = given if dial.name != "beta" else np.inf if bracket is None else bracket[1]
     judged = np.asarray(found.found) | (found.status.name == "no_transition")
     grids = dict(
         zip(axes, np.meshgrid(*map(np.asarray, axes.values()), indexing="ij"), strict=True)
     )
-    points = grids | {search.name: np.where(found.found, found.value, otherwise)}
+    points = grids | dial.changes_at_each(np.where(found.found, found.value, otherwise))
     return {name: values[judged] for name, values in points.items()} if judged.any() else None

@@ -1,37 +1,54 @@
 """A search for a transition, on a grid of other parameters, and what it returns."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsparse._base import checks
 from jaxsparse._base.records import Record, Status
 from jaxsparse.model import Model, brackets
-from jaxsparse.theory.criterion import Criterion, locate
+from jaxsparse.model.dials import Dial
+from jaxsparse.theory.criterion import Located, Locator
 
 _LARGEST_BATCH = 2**22
-"""The most points times degrees to hold at once."""
+"""The most numbers to hold at once, where the points of a grid are searched side by side."""
+_NUMBERS_PER_SEARCH = 200
+"""What one search holds besides its table of degrees, roughly."""
 
 
 class Search(NamedTuple):
-    """A search for a transition in the parameter `name`, at each point of the grid `axes`."""
+    """A search for a transition along `dial`, at each point of the grid `axes`."""
 
-    name: str
+    dial: Dial
     transition: str
     bracket: brackets.Bracket
     max_steps: int
     axes: dict[str, Array]
 
+    @property
+    def varied(self) -> tuple[str, ...]:
+        """Every parameter that takes more than one value."""
+        return (*self.dial.names, *self.axes)
 
-class Located(NamedTuple):
-    """The result of a `Search`, with one array axis for each of its axes."""
+    def known_values(self) -> dict[str, np.ndarray]:
+        """What parameters become at the bracket's ends and on the grid, where that is known."""
+        values: dict[str, object] = dict(self.axes)
+        if self.bracket is not None:
+            low, high = map(self.dial.changes, self.bracket)
+            values |= {name: (low[name], high[name]) for name in self.dial.names}
+        known = {name: checks.known(value) for name, value in values.items()}
+        return {name: np.asarray(value) for name, value in known.items() if value is not None}
 
-    value: Array
-    found: Array
-    status: Status
-    stderr: Array | None = None
+    def models(self, model: Model) -> Iterator[Model]:
+        """The model at each point of a known grid, with the last axis changing fastest."""
+        for values in itertools.product(*map(np.asarray, self.axes.values())):
+            yield model.replace(**dict(zip(self.axes, values, strict=True)))
 
 
 class CriticalPoint(Record):
@@ -42,9 +59,16 @@ class CriticalPoint(Record):
         found: whether there is a value. A pre-empted line has one: see `status`.
         status: how the search ended.
         exact: False if the value comes from an approximation.
-        parameter: the name of the parameter.
+        parameter: the name of the parameter, or of the function's argument.
         transition: the order that appears.
         stderr: the error of `value` from `Sampled`, which allows for finite size and time.
+        error: the error of `value` from `Compressed`.
+        continuous: whether the order grows from zero, or None if the method cannot tell. If it
+            does not, the state jumps and there is hysteresis. False where nothing was found.
+        kind: how the state is lost: "fold", "branch", "period_two" or "complex_pair", and "none"
+            where nothing was found. It compares like a status. None for glasses and chaos.
+        magnetization: for `transition="stability"`, that of the state where it is lost.
+        population_magnetization: the same for each population, along the last axis.
     """
 
     value: Float[Array, "..."]
@@ -54,6 +78,11 @@ class CriticalPoint(Record):
     parameter: str = eqx.field(static=True)
     transition: str = eqx.field(static=True)
     stderr: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+    error: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+    continuous: Bool[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+    kind: Status | None = eqx.field(default=None, kw_only=True)
+    magnetization: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+    population_magnetization: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
 
 
 class PhaseBoundary(CriticalPoint):
@@ -72,31 +101,33 @@ class PhaseBoundary(CriticalPoint):
         return super()._rows() | {f"along[{name!r}]": axis for name, axis in self.along.items()}
 
 
-def located(criterion: Criterion, model: Model, search: Search) -> Located:
-    """Where a criterion passes 1, at each point of the search's grid."""
+def located(locator: Locator, model: Model, search: Search) -> Located:
+    """What a compiled search finds at each point of the search's grid."""
     model = brackets.with_fixed_table(model)
     if not search.axes:
-        return Located(*locate(criterion, model, search.name, search.bracket))
+        return locator.locate(model, search.dial, search.bracket)
     names, axes = tuple(search.axes), tuple(search.axes.values())
-    return Located(*_on_grid(criterion, model, search.name, search.bracket, names, axes))
+    return _on_grid(locator, model, search.dial, search.bracket, names, axes)
 
 
-@jax.jit(static_argnames=("name", "names"))  # Not a `program`: large grids need the best code.
+@jax.jit(static_argnames="names")  # Not a `program`: large grids need the best code.
 def _on_grid(
-    criterion: Criterion,
+    locator: Locator,
     model: Model,
-    name: str,
+    dial: Dial,
     bracket: brackets.Bracket,
     names: tuple[str, ...],
     axes: tuple[Array, ...],
-) -> tuple[Array, Array, Status]:
-    def one(values: list[Array]) -> tuple[Array, Array, Status]:
+) -> Located:
+    def at_point(values: list[Array]) -> Located:
         changed = model.replace(**dict(zip(names, values, strict=True)))
-        return locate(criterion, changed, name, bracket)
+        return locator.locate(changed, dial, bracket)
 
     points = [grid.ravel() for grid in jnp.meshgrid(*axes, indexing="ij")]
-    small = points[0].size * (model.degrees.k_max + 200) <= _LARGEST_BATCH
-    found = (
-        jax.vmap(one)(points) if small and criterion.is_cheap(model) else jax.lax.map(one, points)
-    )
-    return jax.tree.map(lambda x: x.reshape([axis.size for axis in axes]), found)
+    held = points[0].size * (model.degrees.k_max + _NUMBERS_PER_SEARCH)
+    if held <= _LARGEST_BATCH and locator.is_cheap(model):
+        found = jax.vmap(at_point)(points)
+    else:
+        found = jax.lax.map(at_point, points)
+    shape = tuple(axis.size for axis in axes)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), found)

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxsparse._base import checks
 from jaxsparse.model.degrees import Poisson
@@ -53,16 +53,22 @@ def checked_bracket(model: Model, name: str, bracket: Any, *, in_field: bool = F
         bracket = max(domain.low, -_FARTHEST), min(domain.high, _FARTHEST)
     if bracket is None:
         return None
+    what = f"each end of a bracket for {name}"
+    low, high = (checks.real(what, end, domain) for end in ends_of(bracket))
+    if not checks.is_traced(low, high) and not float(low) < float(high):
+        raise ValueError(f"bracket must have low < high, got ({low}, {high})")
+    return low, high
+
+
+def ends_of(bracket: Any) -> tuple[ArrayLike, ArrayLike]:
+    """The two entries of a user's bracket."""
     try:
-        low, high = bracket
+        first, last = bracket
     except (TypeError, ValueError):
         raise TypeError(
             f"bracket must be a pair (low, high), got {checks.describe(bracket)}"
         ) from None
-    low, high = (checks.real(f"each end of a bracket for {name}", x, domain) for x in (low, high))
-    if not checks.is_traced(low, high) and not float(low) < float(high):
-        raise ValueError(f"bracket must have low < high, got ({low}, {high})")
-    return low, high
+    return first, last
 
 
 def with_fixed_table(model: Model) -> Model:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,9 @@ from jaxtyping import Array, ArrayLike
 from jaxsparse._base import checks, roots
 from jaxsparse._base.programs import program
 from jaxsparse._base.records import Status
-from jaxsparse.model import Model, brackets
+from jaxsparse.model import Model
+from jaxsparse.model.brackets import Bracket, Interval
+from jaxsparse.model.dials import Dial
 from jaxsparse.model.model import is_valid
 from jaxsparse.model.update import update_of
 
@@ -62,7 +64,33 @@ MESSAGES = {
 }
 
 
-class Criterion(eqx.Module):
+class Located(NamedTuple):
+    """What a search found: the fields of the same names of `CriticalPoint`."""
+
+    value: Array
+    found: Array
+    status: Status
+    stderr: Array | None = None
+    error: Array | None = None
+    continuous: Array | None = None
+    kind: Status | None = None
+    magnetization: Array | None = None
+    population_magnetization: Array | None = None
+
+
+class Locator(eqx.Module):
+    """A compiled search for one transition."""
+
+    @abc.abstractmethod
+    def locate(self, model: Model, dial: Dial, bracket: Bracket) -> Located:
+        """The critical value of the dial, with its derivatives."""
+
+    def is_cheap(self, model: Model) -> bool:
+        """Whether many models are better searched side by side than in turn."""
+        return False
+
+
+class Criterion(Locator):
     """How to test one kind of model for one transition. Any arrays in it are differentiable."""
 
     transition: str = eqx.field(static=True)
@@ -80,29 +108,30 @@ class Criterion(eqx.Module):
         """A criterion with the same `excess`, which need not have its derivatives."""
         return self
 
-    def search_options(self, model: Model, name: str) -> dict[str, Any]:
+    def search_options(self, model: Model, dial: Dial, interval: Interval) -> dict[str, Any]:
         """Arguments for `roots.find_root`."""
-        monotonic = name in ("eta", "beta") and model.bonds.unit is not None
+        monotonic = dial.name in ("eta", "beta") and model.bonds.unit is not None
         return {"points": 2 if monotonic and update_of(model).is_tanh else SCAN_POINTS}
 
     def largest_beta(self, model: Model) -> Any:
         """Where a search in beta ends, unless a bracket is given."""
         return jnp.inf
 
-    def interval(self, model: Model, name: str, bracket: brackets.Bracket) -> brackets.Interval:
-        """Where to search for the parameter `name`."""
-        interval = brackets.interval(model, name, bracket)
-        open_ended = name == "beta" and bracket is None
+    def interval(self, model: Model, dial: Dial, bracket: Bracket) -> Interval:
+        """Where to search."""
+        interval = dial.interval(model, bracket)
+        open_ended = dial.name == "beta" and bracket is None
         return interval._replace(high=self.largest_beta(model)) if open_ended else interval
 
-    def differentiable(self, root: roots.Root, name: str, model: Model) -> Array:
-        """The critical value `root.x` of the parameter `name`, as a function of the model."""
+    def differentiable(self, root: roots.Root, dial: Dial, model: Model) -> Array:
+        """The critical value `root.x`, as a function of the model and of the dial's arrays."""
 
-        def residual(x: Array, given: tuple[Criterion, Model]) -> Array:
-            excess = given[0].excess(given[1].replace(**{name: x}))
+        def residual(x: Array, given: tuple[Criterion, Model, Dial]) -> Array:
+            criterion, model, dial = given
+            excess = criterion.excess(dial.set(model, x))
             return excess[0] if isinstance(excess, tuple) else excess
 
-        return roots.implicit(residual, root.x, (self, model))
+        return roots.implicit(residual, root.x, (self, model, dial))
 
     def preempted(self, model: Model) -> Array:
         """Whether the state that is tested has already given way to another order."""
@@ -112,9 +141,30 @@ class Criterion(eqx.Module):
         """How the search ended. `model` is at the root, and `field` says if one was in the way."""
         return status_of(root, valid, field, self.preempted(model), self.exact, self.messages)
 
-    def is_cheap(self, model: Model) -> bool:
-        """Whether many models are better searched side by side than in turn."""
-        return False
+    def continuous(self, model: Model) -> Array | None:
+        """Whether the order grows from zero in this critical model, or None if that is unknown."""
+        return None
+
+    def verdict(
+        self,
+        root: roots.Root,
+        valid: Array,
+        field: ArrayLike,
+        model: Model,
+        dial: Dial,
+        interval: Interval,
+    ) -> tuple[Status, Array | None]:
+        """`status` and `continuous`, for a criterion to override if one test decides both."""
+        return self.status(root, valid, field, model), self.continuous(model)
+
+    def locate(self, model: Model, dial: Dial, bracket: Bracket) -> Located:
+        # The search is a program of its own, which every derivative shares.
+        given = self.for_search(), model, dial, bracket
+        located, root = _search(*(checks.known(given) or jax.lax.stop_gradient(given)))
+        if not checks.is_traced(self, model, dial):
+            return located
+        follow = _followed if self.compiles_derivative else _followed_compiled
+        return located._replace(value=follow(self, model, dial, root))
 
     @property
     def sign(self) -> int:
@@ -158,50 +208,43 @@ def status_of(
     )
 
 
-def locate(
-    criterion: Criterion, model: Model, name: str, bracket: brackets.Bracket
-) -> tuple[Array, Array, Status]:
-    """The critical value of the parameter `name`, whether there is one, and the status."""
-    # The search is a program of its own, which every derivative shares.
-    given = criterion.for_search(), model, bracket
-    value, root, status = _search(*(checks.known(given) or jax.lax.stop_gradient(given)), name)
-    if checks.is_traced(criterion, model):
-        follow = _followed if criterion.compiles_derivative else _followed_compiled
-        value = follow(criterion, model, root, name)
-    return value, root.found, status
-
-
 def _tested(criterion: Criterion, model: Model) -> Model:
     return model if criterion.transition in IN_FIELD else model.replace(theta=0.0)
 
 
-@program("name")
+@program()
 def _search(
-    criterion: Criterion, model: Model, bracket: brackets.Bracket, name: str
-) -> tuple[Array, roots.Root, Status]:
+    criterion: Criterion, model: Model, dial: Dial, bracket: Bracket
+) -> tuple[Located, roots.Root]:
     tested = _tested(criterion, model)
-    low, high, scale = criterion.interval(tested, name, bracket)
+    interval = criterion.interval(tested, dial, bracket)
+    options: dict[str, Any] = {"prefer": 0.0, **criterion.search_options(tested, dial, interval)}
     root = roots.find_root(
-        lambda x: criterion.excess(tested.replace(**{name: x})),
-        low,
-        high,
-        scale=scale,
-        prefer=0.0,
-        **criterion.search_options(model, name),
+        lambda x: criterion.excess(dial.set(tested, x)),
+        interval.low,
+        interval.high,
+        scale=interval.scale,
+        **options,
     )
-    valid = is_valid(model.replace(**{name: root.x}))
-    valid &= brackets.is_valid_bracket(model, name, bracket)
-    field = jnp.any(model.theta != 0) & (criterion.transition not in IN_FIELD)
-    status = criterion.status(root, valid, field, tested.replace(**{name: root.x}))
+    at_root = dial.set(model, root.x)
+    valid = is_valid(at_root) & dial.accepts(model, bracket)
+    field = jnp.any(at_root.theta != 0) & (criterion.transition not in IN_FIELD)
+    status, continuous = criterion.verdict(
+        root, valid, field, dial.set(tested, root.x), dial, interval
+    )
     found = (status == "found") | (status == "several") | (status == "preempted")
-    return jnp.where(found, root.x, jnp.nan), root._replace(found=found), status
+    if continuous is not None:
+        continuous &= found
+    value = jnp.where(found, root.x, jnp.nan)
+    return Located(value, found, status, continuous=continuous), root._replace(found=found)
 
 
-def _followed(criterion: Criterion, model: Model, root: roots.Root, name: str) -> Array:
+def _followed(criterion: Criterion, model: Model, dial: Dial, root: roots.Root) -> Array:
     """The critical value, with its derivatives."""
-    moving, moving_model = roots.detach_unless((criterion, model), root.found)
-    value = moving.differentiable(root, name, _tested(criterion, moving_model))
-    return roots.nan_unless_found(value, root.found, (criterion, model))
+    given = criterion, model, dial
+    criterion, model, dial = roots.detach_unless(given, root.found)
+    value = criterion.differentiable(root, dial, _tested(criterion, model))
+    return roots.nan_unless_found(value, root.found, given)
 
 
-_followed_compiled = jax.jit(_followed, static_argnames="name")
+_followed_compiled = jax.jit(_followed)

@@ -1,31 +1,29 @@
 """Critical points and phase boundaries."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxsparse._base import checks
 from jaxsparse.graphs import Graph
 from jaxsparse.methods import Method, Question, Search, able
-from jaxsparse.methods.base import Located
-from jaxsparse.methods.results import CriticalPoint, PhaseBoundary
-from jaxsparse.model import Model, Poisson, Regular, brackets
+from jaxsparse.methods.search import CriticalPoint, PhaseBoundary
+from jaxsparse.model import Model, Poisson, Regular, brackets, dials
+from jaxsparse.model.dials import Dial, ModelFunction
 from jaxsparse.model.model import constant_field, with_leaves
 from jaxsparse.theory import outcomes
-from jaxsparse.theory.criterion import IN_FIELD, OUT_OF_PARAMAGNET
+from jaxsparse.theory.criterion import IN_FIELD, OUT_OF_PARAMAGNET, Located
 from jaxsparse.verbs.dynamics import checked_on
 
 
 def critical_point(
-    model: Model,
-    name: str,
+    model: Model | ModelFunction,
+    name: str | None = None,
     *,
     transition: str = "ferromagnetic",
-    bracket: Any = None,
+    bracket: object = None,
     method: Method | None = None,
     graph: Graph | None = None,
     max_steps: int = outcomes.MAX_STEPS,
@@ -57,19 +55,20 @@ def critical_point(
     >>> print(f"{js.critical_point(model, 'eta').value:.6f}")
     0.759021
     """
-    found = _locate(model, graph, method, Search(name, transition, bracket, max_steps, {}))
+    model, search = _checked_search(model, name, transition, bracket, graph, max_steps)
+    found = _locate(model, graph, method, search)
     return CriticalPoint(
-        **found._asdict(), exact=method is None, parameter=name, transition=transition
+        **found._asdict(), exact=method is None, parameter=search.dial.label, transition=transition
     )
 
 
 def phase_boundary(
-    model: Model,
-    name: str,
+    model: Model | ModelFunction,
+    name: str | None = None,
     *,
-    along: Mapping[str, Any],
+    along: Mapping[str, object],
     transition: str = "ferromagnetic",
-    bracket: Any = None,
+    bracket: object = None,
     method: Method | None = None,
     graph: Graph | None = None,
     max_steps: int = outcomes.MAX_STEPS,
@@ -83,11 +82,11 @@ def phase_boundary(
     >>> print(np.asarray(line.value).round(4), line.status.name)
     [   nan 1.7931] ['no_transition' 'found']
     """
-    checks.instance("model", model, Model)
-    axes = _checked_axes(model, name, along)
+    model, search = _checked_search(model, name, transition, bracket, graph, max_steps)
+    axes = _checked_axes(model, search.dial, along)
 
     def locate(model: Model, axes: dict[str, Array]) -> Located:
-        return _locate(model, graph, method, Search(name, transition, bracket, max_steps, axes))
+        return _locate(model, graph, method, search._replace(axes=axes))
 
     if "c" in axes and isinstance(model.degrees, Regular):
         others = {key: axis for key, axis in axes.items() if key != "c"}
@@ -95,19 +94,19 @@ def phase_boundary(
         found = jax.tree.map(lambda *x: jnp.stack(x, axis=list(axes).index("c")), *slices)
     else:
         found = locate(model, axes)
-    labels = {"exact": method is None, "parameter": name, "transition": transition}
+    labels = {"exact": method is None, "parameter": search.dial.label, "transition": transition}
     return PhaseBoundary(**found._asdict() | labels, _names=tuple(axes), _axes=tuple(axes.values()))
 
 
-def _checked_axes(model: Model, name: str, along: Any) -> dict[str, Array]:
+def _checked_axes(model: Model, dial: Dial, along: object) -> dict[str, Array]:
     if not isinstance(along, Mapping):
         raise TypeError(
             f"along must be a dict such as {{'eta': array}}, got {checks.describe(along)}"
         )
     if not along:
         raise ValueError("along must name at least one parameter; use critical_point for none")
-    if name in along:
-        raise ValueError(f"{name!r} is the parameter searched for, so it cannot be in along")
+    for name in along.keys() & set(dial.names):
+        raise ValueError(f"{name!r} is a parameter searched for, so it cannot be in along")
     axes = {}
     for key, values in along.items():
         whole = key == "c" and isinstance(model.degrees, Regular)
@@ -122,16 +121,56 @@ def _checked_axes(model: Model, name: str, along: Any) -> dict[str, Array]:
     return axes
 
 
-def _locate(model: Any, graph: Any, method: Any, search: Search) -> Located:
-    """Check the arguments, make room for the largest values asked for, and ask the method."""
-    model, (name, transition, bracket, max_steps, axes) = checked_on(model, graph), search
-    checks.choice("transition", transition, OUT_OF_PARAMAGNET + IN_FIELD)
-    bracket = brackets.checked_bracket(model, name, bracket, in_field=transition in IN_FIELD)
+def checked_family(
+    model: Model | ModelFunction,
+    name: str | None,
+    bracket: object,
+    graph: Graph | None = None,
+    *,
+    in_field: bool,
+) -> tuple[Model, Dial, brackets.Bracket]:
+    """A model and a name, or a function, as a checked model, its dial and the bracket."""
+    dial: Dial
+    if callable(model):
+        if name is not None:
+            raise TypeError(f"a function takes the place of a model and a name, got {name=} too")
+        model, dial, bracket = dials.tie(model, bracket)
+        model = checked_on(model, graph)
+    else:
+        model = checked_on(model, graph)
+        if name is None:
+            raise TypeError("name the parameter to vary, or pass a function in place of the model")
+        bracket = brackets.checked_bracket(model, name, bracket, in_field=in_field)
+        dial = dials.Named(name)
     constant_field(model, "a search for a transition")
-    model = with_leaves(model, [name, *axes])
-    reach = (axes | ({} if bracket is None else {name: bracket[1]})).get("c")
-    if isinstance(model.degrees, Poisson) and reach is not None and not checks.is_traced(reach):
-        model = model.replace(c=np.max(np.asarray(reach)))
-    search = Search(name, transition, bracket, outcomes.checked_steps(max_steps), axes)
-    method = able(method, Question("transition", model, graph, transition))
+    return model, dial, bracket
+
+
+def with_room(model: Model, search: Search) -> Model:
+    """The model with each varied parameter as a leaf, and tables that hold its largest value."""
+    model = with_leaves(model, search.varied)
+    means = search.known_values().get("c")
+    if isinstance(model.degrees, Poisson) and means is not None:
+        # A table grows with its mean, and never shrinks.
+        model = model.replace(c=means.max()).replace(c=model.degrees.c)
+    return model
+
+
+def _locate(model: Model, graph: Graph | None, method: Method | None, search: Search) -> Located:
+    model = with_room(model, search)
+    method = able(method, Question("transition", model, graph, search.transition))
     return method.critical_points(model, graph, search)
+
+
+def _checked_search(
+    model: Model | ModelFunction,
+    name: str | None,
+    transition: str,
+    bracket: object,
+    graph: Graph | None,
+    max_steps: int,
+) -> tuple[Model, Search]:
+    checks.choice("transition", transition, OUT_OF_PARAMAGNET + IN_FIELD)
+    in_field = transition in IN_FIELD
+    model, dial, bracket = checked_family(model, name, bracket, graph, in_field=in_field)
+    return model, Search(dial, transition, bracket, outcomes.checked_steps(max_steps), {})

@@ -90,7 +90,9 @@ def test_a_grid_has_one_axis_per_entry_in_order():
     eta, c, J = np.meshgrid(*along.values(), indexing="ij")
     with np.errstate(divide="ignore"):
         expected = c / J * np.arctanh(1 / (eta * (c - 1)))
-    np.testing.assert_allclose(grid.value, np.where(np.isinf(expected), np.nan, expected))
+    np.testing.assert_allclose(
+        grid.value, np.where(np.isinf(expected), np.nan, expected), equal_nan=True
+    )
     assert list(jax.jit(lambda x: x)(grid).along) == list(along)
     assert grid.status.name[:, 1, 0].tolist() == ["preempted", "found"]
 
@@ -203,7 +205,9 @@ def test_derivatives_of_the_line_of_replica_symmetry():
     for x, slopes in zip(np.array([[0.2, 0], [0, 0.65]]), found, strict=False):
         expected = [finite_difference(lambda t, x=x, e=e: beta(x + t * e), 0) for e in np.eye(2)]
         np.testing.assert_allclose(slopes, expected, rtol=1e-4)
-    np.testing.assert_allclose(found[2], [np.nan, 0], atol=1e-12, err_msg="a cusp at theta = 0")
+    np.testing.assert_allclose(
+        found[2], [np.nan, 0], atol=1e-12, equal_nan=True, err_msg="a cusp at theta = 0"
+    )
     assert np.isnan(found[3]).all()
 
 

@@ -34,6 +34,8 @@ class Root(NamedTuple):
     """The function reaches zero to within its noise, but does not pass it."""
     positive: Array
     """The function is positive throughout."""
+    rising: Array
+    """The function increases with x at the root."""
     extra: tuple = ()
     """Whatever else the function gave at `x`, if that is a root."""
 
@@ -121,6 +123,7 @@ def find_root(
         unresolved=jnp.where(crossed, ~sound, ~scan.all_trusted),
         marginal=~crossed & (abs(scan.values) <= noise).any(),
         positive=(scan.values > noise).all(),
+        rising=(bracket.b.value - bracket.a.value) * (bracket.b.x - bracket.a.x) > 0,
         extra=extra,
     )
 

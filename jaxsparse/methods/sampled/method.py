@@ -116,7 +116,9 @@ class Sampled(Method):
 
     def critical_points(self, model: Model, graph: Graph | None, search: Search) -> Located:
         remedy = "take the slope of a phase_boundary"
-        _require_plain("a transition", remedy, model, graph, search.bracket, search.axes)
+        _require_plain(
+            "a transition", remedy, model, graph, search.dial, search.bracket, search.axes
+        )
         with Experiment(self, model, graph) as experiment:
             return transitions.critical_points(experiment, model, search)
 

@@ -19,7 +19,7 @@ from jaxsparse.methods.sampled.derivatives import require_used, typical_inputs
 from jaxsparse.methods.sampled.experiment import Experiment, agreement
 from jaxsparse.methods.sampled.growth import Fit, fit_growth
 from jaxsparse.methods.sampled.statistics import beyond_noise
-from jaxsparse.model import Model, brackets
+from jaxsparse.model import Model
 from jaxsparse.model.model import parameter
 from jaxsparse.model.update import update_of
 from jaxsparse.simulation.kernels.lanes import LANES
@@ -84,14 +84,11 @@ class Recall(NamedTuple):
 
 def critical_points(experiment: Experiment, model: Model, search: Search) -> Located:
     """The transition at each point of the search's grid."""
-    for name in (search.name, *search.axes):
+    for name in search.varied:
         require_used(model, experiment.graph, name)
     experiment.replicas = -(-experiment.replicas // LANES) * LANES
     axes = [np.asarray(axis) for axis in search.axes.values()]
-    models = (
-        model.replace(**dict(zip(search.axes, x, strict=True))) for x in itertools.product(*axes)
-    )
-    outcomes = [Finder(experiment, each, search).outcome() for each in models]
+    outcomes = [Finder(experiment, each, search).outcome() for each in search.models(model)]
     names, values, errors = (
         np.reshape(column, [axis.size for axis in axes]) for column in zip(*outcomes, strict=True)
     )
@@ -106,10 +103,11 @@ class Finder:
 
     def __init__(self, experiment: Experiment, model: Model, search: Search) -> None:
         self.experiment, self.model, self.search = experiment, model, search
-        self.setup, domain = experiment.setup(), parameter(model, search.name)[1]
+        self.setup = experiment.setup()
+        domain = parameter(model, search.dial.names[0])[1]
         self.low, self.high = map(float, search.bracket or (domain.low, domain.high))
-        scale = brackets.interval(model, search.name, search.bracket).scale
-        if search.name == "beta":
+        scale = search.dial.interval(model, search.bracket).scale
+        if search.dial.name == "beta":
             scale = 1 / typical_inputs(model, experiment.graph)
         self.scale = 1.0 if scale is None else float(scale)
         self.candidates = self._candidates()
@@ -148,7 +146,7 @@ class Finder:
         return Outcome(status) if closer.status == "unresolved" and doubtful.grows else closer
 
     def _at(self, value: float) -> Model:
-        return self.model.replace(**{self.search.name: np.asarray(value)})
+        return self.search.dial.set(self.model, np.asarray(value))
 
     def _magnitude(self, value: float) -> float:
         return max(abs(value), 0.01 * self.scale)
@@ -160,7 +158,7 @@ class Finder:
             values = [*np.linspace(low, high, 9), *([0.0] if low < 0 < high else [])]
         else:
             # Denser graphs are too costly to try unasked.
-            multiples = _MULTIPLES[:-1] if self.search.name == "c" else _MULTIPLES
+            multiples = _MULTIPLES[:-1] if self.search.dial.name == "c" else _MULTIPLES
             origin = np.clip(0, low, high)
             values = [origin + sign * x * self.scale for x in multiples for sign in (1, -1)]
         inside = {float(value) for value in values if low <= value <= high}

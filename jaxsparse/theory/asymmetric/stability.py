@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 from jaxsparse._base import limits
 from jaxsparse.model import Model
+from jaxsparse.model.brackets import Interval
+from jaxsparse.model.dials import Dial
 from jaxsparse.theory.asymmetric import maps, stationary
 from jaxsparse.theory.criterion import MESSAGES, SCAN_POINTS, Criterion
 from jaxsparse.theory.star import plan as plans
@@ -68,7 +70,7 @@ class OverlapSlope(Criterion):
         # G is convex, so G'(0) <= G(1) - G(0) <= 1 even where the quadrature cannot show it.
         return jnp.where(plans.resolved(model, self.plan), slope - 1, -1)
 
-    def search_options(self, model: Model, name: str) -> dict[str, Any]:
+    def search_options(self, model: Model, dial: Dial, interval: Interval) -> dict[str, Any]:
         return {"points": 5, "exhaustive": False}
 
 
@@ -102,7 +104,7 @@ class DamageSlope(Criterion):
         slopes = jax.lax.map(lambda m: _slope_at_zero(lambda d: D(d, m)), cycle)
         return slopes[0] * slopes[1] - 1, state.converged
 
-    def search_options(self, model: Model, name: str) -> dict[str, Any]:
+    def search_options(self, model: Model, dial: Dial, interval: Interval) -> dict[str, Any]:
         return {"points": SCAN_POINTS}
 
     def preempted(self, model: Model) -> Array:

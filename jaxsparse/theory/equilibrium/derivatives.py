@@ -10,13 +10,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
 from jaxsparse.theory.equilibrium.grid import largest_coupling
 
-Observe = Callable[[Model, Any, Array, int], Array]
+Observe = Callable[[PyTree, Any, Array, int], Array]
 """(model, a grid's data, whether it is the coarse one, order) -> values, exact to that order."""
 
 _RELATIVE, _ABSOLUTE = 5.0, 0.1
@@ -48,7 +48,7 @@ def tightened(tolerance: ArrayLike, too_cold: Array) -> Array:
 
 
 def compared(
-    values: Array, model: Model, observe: Observe, grids: Any, units: Model, tolerance: ArrayLike
+    values: Array, model: PyTree, observe: Observe, grids: Any, units: PyTree, tolerance: ArrayLike
 ) -> Array:
     """`values`, with the derivatives in `model` of `observe`, which is traced only to take them.
 

@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsparse._base import checks, roots
 from jaxsparse.model import Model
+from jaxsparse.model.brackets import Interval
+from jaxsparse.model.dials import Dial
 from jaxsparse.theory.criterion import MESSAGES, Criterion
 from jaxsparse.theory.equilibrium import derivatives, solver, stationary
 from jaxsparse.theory.equilibrium.grid import largest_beta
@@ -68,30 +71,34 @@ class ReplicaGrowth(Criterion):
         trusted = accurate | clear | state.unmagnetized
         return fine, trusted, state.biases, state.unmagnetized, state.too_cold
 
-    def search_options(self, model: Model, name: str) -> dict[str, Any]:
+    def search_options(self, model: Model, dial: Dial, interval: Interval) -> dict[str, Any]:
         noise = checks.rounding_unit() ** 0.6
-        return {"points": _SCAN_POINTS, "noise": noise, "exhaustive": name != "beta"}
+        return {"points": _SCAN_POINTS, "noise": noise, "exhaustive": dial.name != "beta"}
 
-    def differentiable(self, root: roots.Root, name: str, model: Model) -> Array:
+    def differentiable(self, root: roots.Root, dial: Dial, model: Model) -> Array:
         biases, unmagnetized, too_cold = root.extra
-        units = derivatives.units_of(model.replace(**{name: root.x}), too_cold)
+        units = derivatives.units_of(dial.set(model, root.x), too_cold)
         # The line has a cusp at zero field, where it meets the spin-glass transition.
         units = eqx.tree_at(lambda x: x.theta, units, jnp.where(unmagnetized, 0, units.theta))
         size = jnp.where(root.x == 0, 1, abs(root.x))
         grids = biases, *(jnp.stack([x, x]) for x in (root.x, size, unmagnetized))
-        observe = functools.partial(_critical, name=name, resolution=self.resolution)
+        doubted = too_cold | (unmagnetized & ("theta" in dial.names))
+        dial_units = jax.tree.map(lambda x: jnp.where(doubted, 0.0, jnp.ones(jnp.shape(x))), dial)
+        observe = functools.partial(_critical, resolution=self.resolution)
         tolerance = derivatives.tightened(solver.TOLERANCE, too_cold)
-        return size * derivatives.compared(root.x / size, model, observe, grids, units, tolerance)
+        return size * derivatives.compared(
+            root.x / size, (model, dial), observe, grids, (units, dial_units), tolerance
+        )
 
 
 def _critical(
-    model: Model, grid: tuple, coarse: Array, order: int, name: str, resolution: int
+    parameters: tuple[Model, Dial], grid: tuple, coarse: Array, order: int, resolution: int
 ) -> Array:
     """The critical value on one grid, over its size, for `derivatives.compared`."""
 
     def residual(x: Array, given: tuple) -> Array:
-        model, biases, coarse, unmagnetized = given
-        model = model.replace(**{name: x})
+        model, dial, biases, coarse, unmagnetized = given
+        model = dial.set(model, x)
         cavity, sums = solver.followed(model, biases, coarse, order, resolution)
         # The last unknown of this bordered system vanishes where the matrix has the eigenvalue 1.
         matrix = cavity.linearised(sums)[1] - jnp.eye(biases.size)
@@ -100,7 +107,7 @@ def _critical(
         return jnp.where(unmagnetized, paramagnet_growth(model)[1] - 1, gap)
 
     biases, x, size, unmagnetized = grid
-    return roots.implicit(residual, x, (model, biases, coarse, unmagnetized)) / size
+    return roots.implicit(residual, x, (*parameters, biases, coarse, unmagnetized)) / size
 
 
 def refusal(model: Model, transition: str) -> str | None:

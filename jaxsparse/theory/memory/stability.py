@@ -2,9 +2,8 @@
 
 import abc
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -18,6 +17,7 @@ from jaxsparse._base import checks, roots
 from jaxsparse._base.records import Status
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model, brackets
+from jaxsparse.model.dials import Dial
 from jaxsparse.model.model import coupling_scale, locate
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps
@@ -86,47 +86,44 @@ class ClosureEigenvalue(Criterion):
         )
         return pair.value - 1, converged & pair.converged, state, pair
 
-    def interval(self, model: Model, name: str, bracket: brackets.Bracket) -> brackets.Interval:
-        low, high, scale = super().interval(model, name, bracket)
-        if name in ("beta", "epsilon") or locate(model, name)[0] != "rule":
+    def interval(self, model: Model, dial: Dial, bracket: brackets.Bracket) -> brackets.Interval:
+        low, high, scale = super().interval(model, dial, bracket)
+        if dial.name in (None, "beta", "epsilon") or locate(model, dial.label)[0] != "rule":
             return brackets.Interval(low, high, scale)
         # A rule without noise freezes, which holds an eigenvalue at 1 with no transition.
         gap = _SHORT_OF_ENDS * jnp.minimum(high - low, 1)
         return brackets.Interval(low + gap, high - gap, scale)
 
-    def search_options(self, model: Model, name: str) -> dict[str, Any]:
+    def search_options(
+        self, model: Model, dial: Dial, interval: brackets.Interval
+    ) -> dict[str, Any]:
         # Symmetry can first help order and then hinder it, so epsilon may have two roots.
         return {
-            "points": 3 if name == "eta" else 9,
-            "exhaustive": name == "epsilon",
+            "points": 3 if dial.name == "eta" else 9,
+            "exhaustive": dial.name == "epsilon",
             "noise": checks.rounding_unit() ** 0.5,
         }
 
-    def differentiable(self, root: roots.Root, name: str, model: Model) -> Array:
+    def differentiable(self, root: roots.Root, dial: Dial, model: Model) -> Array:
         state, pair = root.extra
         unknowns = state, pair.vector, root.x
-        return roots.implicit_last(_residual(name), unknowns, (self, model), root.found)
+        return roots.implicit_last(_residual, unknowns, (self, model, dial), root.found)
 
 
-@functools.cache
-def _residual(name: str) -> Callable[[tuple, tuple], tuple]:
-    """The equations of the symmetric state, the eigenvector and the critical value of `name`.
+def _residual(unknowns: tuple, given: tuple[ClosureEigenvalue, Model, Dial]) -> tuple:
+    """The equations of the symmetric state, the eigenvector and the critical value.
 
     One step of a slightly ordered state holds both the even and the odd equations, to second order.
     Differentiating a linearised step instead would compile for twice as long.
     """
-
-    def residual(unknowns: tuple, given: tuple[ClosureEigenvalue, Model]) -> tuple:
-        (state, vector, x), (test, model) = unknowns, given
-        order = checks.rounding_unit() ** (1 / 3)
-        parts = windows.even_part(state), windows.odd_part(vector)
-        step = test.closure.steady_step(model.replace(**{name: x}))
-        moved = step(jax.tree.map(lambda even, odd: even + order * odd, *parts))
-        image = jax.tree.map(lambda odd: odd / order, test._odd_image(moved))
-        misses = jax.tree.map(jnp.subtract, (windows.even_part(moved), image), (state, vector))
-        return *misses, (1 - jnp.sum(ravel_pytree(vector)[0] ** 2)) / 2
-
-    return residual
+    (state, vector, x), (test, model, dial) = unknowns, given
+    order = checks.rounding_unit() ** (1 / 3)
+    parts = windows.even_part(state), windows.odd_part(vector)
+    step = test.closure.steady_step(dial.set(model, x))
+    moved = step(jax.tree.map(lambda even, odd: even + order * odd, *parts))
+    image = jax.tree.map(lambda odd: odd / order, test._odd_image(moved))
+    misses = jax.tree.map(jnp.subtract, (windows.even_part(moved), image), (state, vector))
+    return *misses, (1 - jnp.sum(ravel_pytree(vector)[0] ** 2)) / 2
 
 
 class EnsembleEigenvalue(ClosureEigenvalue):
@@ -222,9 +219,9 @@ class GraphEigenvalue(ClosureEigenvalue):
             resolved = jnp.min(network.resolved / strengths)
         return scale, jnp.where(jnp.isinf(high), jnp.maximum(end, 2 * low), high), resolved
 
-    def interval(self, model: Model, name: str, bracket: brackets.Bracket) -> brackets.Interval:
+    def interval(self, model: Model, dial: Dial, bracket: brackets.Bracket) -> brackets.Interval:
         if self.bracket is None:
-            return super().interval(model, name, bracket)
+            return super().interval(model, dial, bracket)
         scale, end, resolved = self._betas(model)
         return brackets.Interval(self.bracket[0], jnp.clip(resolved, self.bracket[0], end), scale)
 
@@ -267,7 +264,7 @@ def graph_criteria(
     graph: Graph,
     depth: int,
     resolution: int | None,
-    name: str,
+    name: str | None,
     transition: str,
     bracket: brackets.Bracket,
     max_steps: int,
