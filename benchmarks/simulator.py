@@ -22,6 +22,7 @@ import numpy as np
 import jaxsparse as js
 from benchmarks.timing import best_of, report
 from jaxsparse.simulation.kernels import noise
+from jaxsparse.simulation.kernels.generator import Counters
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 CHECKED_STEPS = 3
@@ -145,13 +146,12 @@ def random_bit_ceiling():
     """Spin updates a second, in millions, if making their random words were the only cost."""
 
     @jax.jit
-    def draw(seeds, keys):
-        words = (noise.mix(seeds, *pair) for pair in keys)
-        return functools.reduce(operator.xor, words)
+    def draw(cells, key):
+        return functools.reduce(operator.xor, cells.words(key, noise.WORDS))
 
-    seeds = jax.random.bits(jax.random.key(0), (2, 2 * 10**6), jnp.uint32)
-    keys = jax.random.bits(jax.random.key(1), (noise.WORDS, 2), jnp.uint32)
-    return 32 * seeds.shape[1] / best_of(lambda: draw(seeds, keys), 30) / 1e6
+    nodes = jnp.arange(2 * 10**6, dtype=jnp.uint32)
+    cells, key = Counters(nodes, 0 * nodes), nodes[:2]
+    return 32 * nodes.size / best_of(lambda: draw(cells, key), 30) / 1e6
 
 
 def main():

@@ -14,10 +14,10 @@ from jaxsparse.model import Glauber, Model
 from jaxsparse.simulation import devices
 from jaxsparse.simulation.averages import Sample
 from jaxsparse.simulation.engine import Setup
-from jaxsparse.simulation.kernels import noise
+from jaxsparse.simulation.kernels.generator import graph_randomness
 
 _KIND = "checkpoint"
-_VERSION_KEY, _VERSION = "the version of the simulator", 2
+_VERSION_KEY, _VERSION = "the version of the simulator", 3
 """Raise it whenever a key comes to give other spins. Earlier files go on from their saved spins."""
 
 
@@ -60,7 +60,7 @@ def identity(key: Any, model: Model, graph: Graph | None, setup: Setup, damage: 
     laws = [type(model.degrees).__name__, type(model.bonds).__name__, model.normalize]
     measured = ("replicas", "record", "site_magnetization", "correlation", "overlap")
     return {name: getattr(setup, name) for name in measured} | {
-        "key": _digest(noise.graph_randomness(key, 0, 1, 0)[1]),
+        "key": _digest(graph_randomness(key, 0, 1, 0).run_key),
         "model": [*laws, _digest((model.parameters, model.degrees.k_min, model.degrees.k_max))],
         "rule": _rule_identity(model),
         # The digest leaves out names, and would confuse a rate with a self-coupling of its value.

@@ -14,7 +14,7 @@ from jaxsparse.simulation.averages import Sample, Simulation, combine
 from jaxsparse.simulation.checkpoint import Checkpoint, Progress, identity
 from jaxsparse.simulation.cost import Job
 from jaxsparse.simulation.devices import is_leader, spread_result
-from jaxsparse.simulation.kernels import noise
+from jaxsparse.simulation.kernels.generator import graph_randomness
 from jaxsparse.simulation.runs import Run, is_transformed
 
 _SLICES_PER_SAVE = 100
@@ -118,7 +118,7 @@ def simulate(
     job.require(steps)
 
     def prepare(index: int) -> Run:
-        graph_key, *randomness = noise.graph_randomness(key, index, size, setup.record)
+        graph_key, *randomness = graph_randomness(key, index, size, setup.record)
         chosen = sample_graph(graph_key, model, size) if graph is None else graph
         return Run.prepare(model, chosen, setup, steps, *randomness, damage=damage)
 

@@ -1,5 +1,6 @@
 """The compiled loop: update the state, and tally what is measured."""
 
+import dataclasses
 import functools
 import itertools
 import operator
@@ -13,9 +14,11 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, UInt32
 
+from jaxsparse._base import checks
 from jaxsparse.model.update import Update
 from jaxsparse.simulation.kernels import noise
 from jaxsparse.simulation.kernels.conditions import Conditions, gather
+from jaxsparse.simulation.kernels.generator import Counters, step_key
 from jaxsparse.simulation.kernels.grouping import Network
 from jaxsparse.simulation.kernels.hints import keep_threaded, unfused
 from jaxsparse.simulation.kernels.lanes import LANES, lane_totals
@@ -64,7 +67,6 @@ class Inputs(NamedTuple):
     """The values that drive one graph's run. Values per node are in the order of the slots."""
 
     key: UInt32[Array, "4"]
-    initial_keys: tuple[Array, Array]  # For the spins, and for the damage.
     recorded: Int32[Array, " record"]  # Slots.
     update: Update
     theta: Float[Array, "rows ..."]  # The last row holds from then on.
@@ -135,11 +137,13 @@ def advance(tally: Tally, network: Network, inputs: Inputs, span: Span, setup: S
     """
     leaves, structure = jax.tree.flatten((network, inputs))
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return _program(setup, structure, shapes)(tally, network, inputs, span)
+    # Under vmap a tally without the mapped axis cannot lend its memory, and JAX would warn.
+    in_place = not checks.is_traced(tally, network, inputs, span)
+    return _program(setup, in_place, structure, shapes)(tally, network, inputs, span)
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _program(setup: Setup, *shapes: Any) -> Callable[..., Tally]:
+def _program(setup: Setup, in_place: bool, *shapes: Any) -> Callable[..., Tally]:
     """A function of its own for each shape, so that forgetting it frees its compiled code."""
 
     def simulate(tally: Tally, network: Network, inputs: Inputs, span: Span) -> Tally:
@@ -155,22 +159,25 @@ def _program(setup: Setup, *shapes: Any) -> Callable[..., Tally]:
         words, network = lax.optimization_barrier((words, network))
         return run(tally, words, network, inputs, span)
 
-    return jax.jit(simulate, donate_argnames="tally")
+    return jax.jit(simulate, donate_argnames="tally" if in_place else ())
 
 
 def _advance_words(
     setup: Setup, tally: Tally, words: Array, network: Network, inputs: Inputs, span: Span
 ) -> Tally:
     nodes = jnp.concatenate([group.nodes for group in network.groups])
-    cells = jnp.repeat(nodes, words.size), jnp.tile(words, nodes.size)
-    seeds = unfused(span.start, lambda: noise.cell_seeds(inputs.key, *cells))
+    cells = jnp.repeat(nodes, words.size), jnp.tile(LANES * words, nodes.size)
+    counters = unfused(span.start, lambda: jnp.stack(cells))
     edges = list(itertools.accumulate((np.size(g.nodes) for g in network.groups), initial=0))
     widest = max(len(g.sources) if isinstance(g, Packed) else 0 for g in network.groups)
 
     own = None if inputs.self_couplings is None else inputs.scale * inputs.self_couplings
-    conditions = Conditions(inputs.update, inputs.theta[0], inputs.scale * network.unit, own)
+    update, scale = dataclasses.replace(inputs.update, rate=None), inputs.scale * network.unit
+    conditions = Conditions(update, inputs.update.rate, inputs.theta[0], scale, own)
     kernels = [
-        group.kernel(conditions, seeds.reshape(2, -1, words.size), first, setup.lanes, span.start)
+        group.kernel(
+            conditions, counters.reshape(2, -1, words.size), first, setup.lanes, span.start
+        )
         for group, first in zip(network.groups, edges, strict=False)
     ]
 
@@ -188,9 +195,9 @@ def _advance_words(
         ]
 
         def following(state: Any, twin: Any, failed: Array, time: Array) -> tuple[Any, Any, Array]:
-            keys, copies = noise.step_keys(inputs.key, time), [state, twin]
+            key, copies = step_key(inputs.key, time), [state, twin]
             for index in range(1 + setup.damage):
-                parts, faults = zip(*(f(copies[index], keys, time) for f in updates), strict=True)
+                parts, faults = zip(*(f(copies[index], key, time) for f in updates), strict=True)
                 copies[index] = jnp.concatenate(parts)
                 failed = functools.reduce(operator.or_, faults, failed)
             return copies[0], copies[1], failed
@@ -207,17 +214,22 @@ def _advance_words(
         stop = jnp.where(inputs.steady, span.stop, start + 1)
         return stop, lax.fori_loop(start, stop, iterate, tally)
 
-    state, twin = _initial_spins(tally, inputs, seeds, span.fresh)
+    state, twin = _initial_spins(tally, inputs, Counters(*counters), span.fresh)
     carry = (span.start, tally._replace(state=state, twin=twin))
     return lax.while_loop(lambda carry: carry[0] < span.stop, under_one_field, carry)[1]
 
 
-def _initial_spins(tally: Any, inputs: Inputs, seeds: Array, fresh: Array) -> tuple[Any, Any]:
+def _initial_spins(tally: Any, inputs: Inputs, counters: Counters, fresh: Array) -> tuple[Any, Any]:
     """If `fresh`, independent spins of mean m0 and their damaged copy; else those of `tally`."""
-    shape, bits = tally.state.shape, 32 * fresh.astype(np.uint32)
+    shape, key = tally.state.shape, step_key(inputs.key, 0)
+
+    def draw(up: Array, first_block: int, limit: Callable[[Array], Array]) -> Array:
+        up = noise.draw_slowly(up, lambda n: counters.block(key, first_block + n), limit, fresh)
+        return noise.clear_spare(up, counters)
+
     m0 = jnp.repeat(inputs.m0, shape[1]) if inputs.m0.ndim else inputs.m0
     limit = functools.partial(noise.spread, noise.threshold((1 - abs(m0)) / 2, m0 > 0))
-    state = noise.draw_slowly(tally.state.ravel(), seeds, inputs.initial_keys[0], limit, bits)
+    state = draw(tally.state.ravel(), 0, limit)
     if inputs.damage is None:
         return state.reshape(shape), None
     # As many spins are turned up as down, if there are enough, so that the copy has mean m0 too.
@@ -225,12 +237,12 @@ def _initial_spins(tally: Any, inputs: Inputs, seeds: Array, fresh: Array) -> tu
     lowered = jnp.clip(inputs.damage / 2, inputs.damage - down, up)
     shares = (inputs.damage - lowered, down), (lowered, up)
     chances = [jnp.clip(part / jnp.where(whole > 0, whole, 1), 0, 1) for part, whole in shares]
-    of_down, of_up = (noise.threshold(jnp.minimum(p, 1 - p), p > 0.5) for p in chances)
+    of_down, of_up = map(noise.threshold_of, chances)
 
     def flip(bit: Array) -> Array:
         return (state & noise.spread(of_up, bit)) | (~state & noise.spread(of_down, bit))
 
-    flips = noise.draw_slowly(jnp.zeros_like(state), seeds, inputs.initial_keys[1], flip, bits)
+    flips = draw(jnp.zeros_like(state), noise.BLOCKS_OF_A_SLOW_DRAW, flip)
     return state.reshape(shape), jnp.where(fresh, (state ^ flips).reshape(shape), tally.twin)
 
 

@@ -75,7 +75,6 @@ class Run(eqx.Module):
         theta = _field_rows(model, steps, setup.times)
         inputs = Inputs(
             key=key,
-            initial_keys=tuple(noise.initial_keys(key)),
             recorded=array_module(slots, nodes).asarray(slots)[nodes],
             update=update_of(model),
             theta=by_slot(theta) if theta.ndim == 2 else theta,

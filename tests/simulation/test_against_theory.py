@@ -59,3 +59,10 @@ def test_damage_dies_below_the_chaotic_transition_and_spreads_above_it(c):
     assert np.all((abs(runs.damage - np.array(expected)) < LIMIT * runs.damage_stderr)[:11])
     assert runs.damage[-1] < 1e-3 if c < 1.849 else abs(runs.damage[-1] - expected[-1]) < 5e-3
     assert (expected[-1] > 0.05) == (c > 1.849)
+
+
+@pytest.mark.parametrize("rate", [0.5, pytest.param(0.2, marks=pytest.mark.slow)])
+def test_the_stationary_damage_does_not_depend_on_the_rate(rate):
+    model = js.Model(js.Poisson(3.0), js.PlusMinus(0.0), beta=np.inf, rate=rate)
+    runs = js.simulate(jax.random.key(2), model, 127, size=SIZE, graphs=GRAPHS, damage=0.25)
+    assert abs(runs.damage[-1] - 0.273) < LIMIT * runs.damage_stderr[-1] + 5e-4 < 0.02

@@ -1,4 +1,6 @@
+import ast
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxsparse as js
 from tests.simulation import workers
 
 pytestmark = pytest.mark.slow
@@ -53,3 +56,20 @@ def test_three_hundred_sizes_share_programs_and_old_programs_are_freed(tmp_path)
     assert programs <= 1 and megabytes < 100
     programs, maps, _ = later - full
     assert programs == 4 and maps < (full - nearby)[1] / 2 + 60
+
+
+def test_an_interrupt_stops_sampling_on_every_device(tmp_path):
+    run_worker("interrupt", tmp_path)
+
+
+def test_the_manuals_sweep_over_processes(tmp_path):
+    root = Path(__file__).parents[2]
+    page = (root / "docs" / "simulation.md").read_text()
+    script = tmp_path / "sweep.py"
+    script.write_text(re.search(r"# sweep.py\n(.*?)```", page, flags=re.DOTALL)[1])
+    env = os.environ | {"PYTHONPATH": str(root)}
+    done = subprocess.run([sys.executable, script], env=env, capture_output=True, timeout=300)
+    assert done.returncode == 0, done.stderr[-4000:]
+    model = js.Model(js.Regular(3), js.PlusMinus(eta=0.9), beta=1.0, m0=0.4)
+    expected = [js.evolve(model.replace(beta=beta), 50).magnetization[-1] for beta in (1.0, 3.0)]
+    np.testing.assert_allclose(ast.literal_eval(done.stdout.decode()), expected, atol=0.05)

@@ -166,7 +166,7 @@ def test_every_measurement_equals_that_of_the_recorded_spins(case):
     def check(mean, stderr, values):
         np.testing.assert_allclose(mean, values.mean(0), atol=1e-12)
         expected = scipy.stats.sem(values) if len(values) > 1 else np.nan * values[0]
-        np.testing.assert_allclose(stderr, expected, atol=1e-12)
+        np.testing.assert_allclose(stderr, expected, atol=1e-12, equal_nan=len(values) == 1)
 
     np.testing.assert_allclose(runs.magnetization[0], spins.mean(1), atol=1e-12)
     check(runs.mean, runs.stderr, spins.mean(1))
@@ -214,17 +214,27 @@ def test_the_noise_is_calibrated_and_replicas_are_uncorrelated(degree, bonds, re
     check_normal(z[np.triu_indices(replicas, 1)])
 
 
-@pytest.mark.parametrize("m0", [0.4, 1.0])
-def test_damage_against_the_exact_chain_of_two_copies(m0):
-    """Both copies compare one uniform number with their own probability of +1."""
-    J = np.array([[0, 1, -1], [1, 0, 0], [-1, 1, 0]])
-    states, start = STATES[:8, :3], 0.3
-    up = glauber(None, 0.2 + 2 * states @ J.T, None)
+@pytest.mark.parametrize(
+    "m0, law, update, strength, replicas",
+    [
+        (0.4, glauber, {}, 1, 4096),
+        (1.0, glauber, {}, 1, 4096),
+        (0.4, metropolis, {"rule": js.Metropolis(), "rate": 0.5}, 1, 4096),
+        pytest.param(0.4, glauber, {"rate": 0.3}, 0.7, 4, marks=pytest.mark.slow),
+    ],
+)
+def test_damage_against_the_exact_chain_of_two_copies(m0, law, update, strength, replicas):
+    """Both update the same spins, and compare one uniform number with their probability of +1."""
+    J = np.array([[0, 1, -1], [strength, 0, 0], [-1, 1, 0]])
+    states, start, rate = STATES[:8, :3], 0.3, update.get("rate", 1)
+    up = law(states, 0.2 + 2 * states @ J.T, None)
     a, b = up[:, None], up[None]
     both = np.minimum(a, b)
     # By the two copies' next spins (up first), their present states, and the node.
     joint = np.array([[both, a - both], [b - both, 1 - a - b + both]])
     down = (1 - states) // 2
+    keeps = np.stack([1 - down, down])
+    joint = rate * joint + (1 - rate) * keeps[:, None, :, None] * keeps[None, :, None]
     move = np.prod([joint[down[:, None, i], down[None, :, i], :, :, i] for i in range(3)], axis=0)
     first = np.array([[0.55, 0.15], [0.15, 0.15]] if m0 < 1 else [[0.7, 0.3], [0, 0]])
     law = first[down[:, None], down[None]].prod(2)
@@ -233,12 +243,16 @@ def test_damage_against_the_exact_chain_of_two_copies(m0):
         expected.append((law * (states[:, None] != states[None]).mean(2)).sum())
         law = np.tensordot(move, law, 2)
 
-    graph = js.Graph.from_scipy(np.kron(np.eye(20), 2 * J), rows="targets")
-    model = js.Model.from_graph(graph, beta=BETA, theta=0.2, m0=m0, normalize=False)
-    options = {"graph": graph, "replicas": 4096}
+    copies = 20 * 4096 // replicas
+    links = scipy.sparse.kron(scipy.sparse.eye(copies), 2 * J, "csr")
+    links.eliminate_zeros()
+    graph = js.Graph.from_scipy(links, rows="targets")
+    model = js.Model.from_graph(graph, beta=BETA, theta=0.2, m0=m0, normalize=False, **update)
+    options = {"graph": graph, "replicas": replicas}
     runs = js.simulate(jax.random.key(0), model, 5, damage=start, **options)
-    assert np.all(abs(runs.damage - np.array(expected)) < 4 * runs.damage_stderr)
-    assert runs.damage_stderr.max() < 2e-3
+    # Few replicas measure their own error poorly, so they get its upper bound.
+    error = runs.damage_stderr if replicas > 100 else 0.5 / np.sqrt(copies * replicas)
+    assert np.all(abs(runs.damage - np.array(expected)) < 4 * error) and np.max(error) < 2e-3
     unharmed = js.simulate(jax.random.key(0), model, 5, damage=0, **options)
     np.testing.assert_array_equal(unharmed.magnetization, runs.magnetization)
     assert not unharmed.damage.any()

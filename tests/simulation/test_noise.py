@@ -7,14 +7,19 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jaxsparse as js
+from jaxsparse.simulation.kernels import generator, noise
 from jaxsparse.simulation.kernels import lanes as counting
-from jaxsparse.simulation.kernels import noise
+from jaxsparse.simulation.kernels.generator import Counters
 
-# Known answers distributed with Random123 (D. E. Shaw Research): counter, key, output.
+# Known answers distributed with Random123 (D. E. Shaw Research): rounds, counter, key, output.
 KNOWN = [
-    ("0 0", "0 0", "6b200159 99ba4efe"),
-    ("ffffffff ffffffff", "ffffffff ffffffff", "1cb996fc bb002be7"),
-    ("243f6a88 85a308d3", "13198a2e 03707344", "c4923a9c 483df7a0"),
+    (13, "0 0", "0 0", "9d1c5ec6 8bd50731"),
+    (13, "ffffffff ffffffff", "ffffffff ffffffff", "fd36d048 2d17272c"),
+    (13, "243f6a88 85a308d3", "13198a2e 03707344", "ba3e4725 f27d669e"),
+    (20, "0 0", "0 0", "6b200159 99ba4efe"),
+    (20, "ffffffff ffffffff", "ffffffff ffffffff", "1cb996fc bb002be7"),
+    (20, "243f6a88 85a308d3", "13198a2e 03707344", "c4923a9c 483df7a0"),
 ]
 KEY = np.uint32([1, 2, 3, 4])
 
@@ -27,31 +32,62 @@ def bits(array):
     return (np.asarray(array)[..., None] >> np.arange(32, dtype=np.uint32)[None]) & 1
 
 
-def limit(p):
-    return noise.threshold(jnp.asarray(min(p, 1 - p)), jnp.asarray(p > 0.5))
+def limit(p, rate=None):
+    rate = None if rate is None else jnp.asarray(rate)
+    return noise.threshold(jnp.asarray(min(p, 1 - p)), jnp.asarray(p > 0.5), rate)
 
 
-@pytest.mark.parametrize("counter, key, output", KNOWN)
-def test_threefry_gives_the_published_vectors(counter, key, output):
-    np.testing.assert_array_equal(noise.threefry(words(key), *words(counter)), words(output))
+@pytest.mark.parametrize("rounds, counter, key, output", KNOWN)
+def test_threefry_gives_the_published_vectors(rounds, counter, key, output):
+    key, (x, y) = words(key), words(counter)[:, None]
+    found = generator.threefry(key[:, None], x, y, rounds)
+    np.testing.assert_array_equal(np.ravel(found), words(output))
+    if rounds == 13:  # As the kernels call it.
+        found = jax.jit(lambda cells: cells.words(jnp.asarray(key), 2))(Counters(x, y))
+        np.testing.assert_array_equal(np.ravel(found), words(output))
+
+
+def test_the_key_of_a_step_is_the_block_of_its_time():
+    np.testing.assert_array_equal(generator.step_key(0 * KEY, 0), words("6b200159 99ba4efe"))
+    keys = jax.vmap(generator.step_key, (None, 0))(KEY, jnp.arange(300_000))
+    assert np.unique(np.asarray(keys).view(np.uint64)).size == len(keys)
+
+
+FREE_SPINS = js.Model(js.Regular(3), js.PlusMinus(0.6), beta=0.0)
+
+
+def test_no_two_steps_are_twins():
+    """A generator that hashes one 32-bit key of each step correlates steps 32 and 37 here."""
+    runs = js.simulate(jax.random.key(6398444), FREE_SPINS, 40, size=300, correlation=True)
+    z = np.asarray(runs.correlation)[np.triu_indices(41, 1)] * np.sqrt(32 * 300)
+    assert abs(z).max() < 4.5 and abs(z.var() - 1) < 4 * np.sqrt(2 / z.size)
+
+
+def test_no_two_planes_of_a_step_collide():
+    """A generator that hashes 32-bit keys gives two planes one key at step 969 here."""
+    model = FREE_SPINS.replace(J=0.0, beta=1.0, theta=np.arctanh(2 * 0.15 - 1))
+    runs = js.simulate(jax.random.key(3100638), model, 1000, size=300, record=300)
+    ups = (np.asarray(runs.spins[0, ..., 1:]) > 0).sum(0)
+    z = (ups - 32 * 0.15) / np.sqrt(32 * 0.15 * 0.85)
+    assert abs(z.mean(0)).max() < 4.5 / np.sqrt(300)
+    assert abs((z**2).mean(0) - 1).max() < 5 * np.sqrt(2 / 300)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 7, 2000])
 def test_numpy_derives_the_same_keys_and_nodes_as_jax(size):
     key, record = jax.random.key(size), min(size, 5)
-    traced = jax.jit(noise.graph_randomness, static_argnums=(2, 3))(key, 3, size, record)
-    found = noise.graph_randomness(key, 3, size, record)
+    traced = jax.jit(generator.graph_randomness, static_argnums=(2, 3))(key, 3, size, record)
+    found = generator.graph_randomness(key, 3, size, record)
     assert all(np.all(a == b) for a, b in zip(found, traced, strict=True))
 
 
 @jax.jit
 def random_words(first_node, word, time):
-    """Two planes for each of many nodes."""
-    nodes = first_node + jnp.arange(2**14, dtype=jnp.uint32)
-    seeds = noise.cell_seeds(KEY, nodes, jnp.full_like(nodes, word))
-    first, second = noise.step_keys(KEY, time)
-    return jnp.stack([noise.mix(seeds, first[j], second[j]) for j in (0, 1)], 1)
+    """The two planes of a block, for each of many cells."""
+    nodes = first_node + 2 * jnp.arange(2**14, dtype=jnp.uint32)
+    cells = Counters(nodes, jnp.full_like(nodes, word))
+    return jnp.stack(cells.words(generator.step_key(KEY, time), 2), 1)
 
 
 def assert_uncorrelated(words):
@@ -62,26 +98,21 @@ def assert_uncorrelated(words):
 
 
 def test_neighbouring_counters_give_unrelated_bits():
-    counters = np.vstack([np.zeros(3), np.diag([2**14, 1, 1])]).astype(np.uint32)
+    counters = np.vstack([np.zeros(3), np.eye(3), [0, 32, 0]]).astype(np.uint32)
     assert_uncorrelated(np.hstack([random_words(*row) for row in counters]))
 
 
 def test_two_cells_at_two_steps_make_no_pattern():
-    """The smallest set of words in which every seed and every key is used twice."""
-    corners = np.uint32([[0, 0, 0], [0, 0, 1], [2**14, 0, 0], [2**14, 0, 1]])
+    """The smallest set of words in which every counter and every key is used twice."""
+    corners = np.uint32([[0, 0, 0], [0, 0, 1], [1, 0, 0], [1, 0, 1]])
     assert_uncorrelated(np.bitwise_xor.reduce([random_words(*row) for row in corners]))
 
 
-@pytest.mark.parametrize("shared", [True, False])
-def test_the_tails_of_any_two_lanes_are_unrelated(shared):
+def test_the_tails_of_any_two_lanes_are_unrelated():
     """Every parity of the leading 12 bits of their difference, by a Walsh transform."""
-    count, lanes = 2**14, np.uint32(1) << np.arange(32, dtype=np.uint32)
-    seeds, keys = np.random.default_rng(0).integers(2**32, size=(2, 2, 1, count), dtype=np.uint32)
-    lanes = lanes[:, None]
-    if shared:
-        tails = np.asarray(noise._tail(seeds, lanes)) >> 20
-    else:
-        tails = np.asarray(jax.jit(noise._lane_word)(seeds, keys, lanes)) >> 20
+    count, lanes = 2**14, np.arange(32, dtype=np.uint32)[:, None]
+    random = np.random.default_rng(0).integers(2**32, size=(10, 1, count), dtype=np.uint32)
+    tails = np.asarray(noise.uniforms(random, lanes, 1)[0]) >> 12 & 0xFFF
     pairs = zip(*np.triu_indices(32, 1), strict=True)
     found = np.float32([np.bincount(tails[a] ^ tails[b], minlength=2**12) for a, b in pairs])
     walsh = scipy.linalg.hadamard(64, np.float32)
@@ -92,9 +123,8 @@ def test_the_tails_of_any_two_lanes_are_unrelated(shared):
 @jax.jit
 def packed_draws(digits, limits):
     nodes = jnp.arange(digits.shape[1], dtype=jnp.uint32)
-    seeds, keys = noise.cell_seeds(KEY, nodes, 0 * nodes), noise.step_keys(KEY, jnp.int32(1))
-    seeds = jax.lax.optimization_barrier(seeds)
-    return noise.draw_packed(seeds, keys, list(digits), list(noise.polynomial(limits)))
+    random = Counters(nodes, 0 * nodes).words(generator.step_key(KEY, 1), noise.WORDS)
+    return noise.below_table(random, list(digits), list(noise.polynomial(limits)))
 
 
 # Below 1/256 only the words drawn for single lanes can turn a spin up.
@@ -112,38 +142,38 @@ def test_each_lane_follows_its_own_entry_independently(table):
     assert np.minimum(*tails).min() > 1e-6
 
 
-def draws_with(monkeypatch, u, p):
-    """Each sampler's spin in lane 0, where the noise is the 31-bit number u and the chance p."""
-    # Each random word is replaced by its second key.
-    monkeypatch.setattr(noise, "mix", lambda seeds, _, word: word + 0 * seeds[0])
-    seeds, threshold = jnp.ones(2, jnp.uint32), limit(p)
+def draws_with(u, threshold):
+    """Each sampler's spin in lane 0, where the noise is the 31-bit number u."""
     planes = [0xFFFFFFFF * (u >> (30 - j) & 1) for j in range(31)]
-    keys = jnp.array([[0] * 10, [*planes[:8], u << 9 & 0xFFFFFFFF, 0]], jnp.uint32)
-    lows = jnp.array([[0, plane ^ 0xFFFFFFFF] for plane in [0, *planes[::-1]]], jnp.uint32)
-    with jax.disable_jit():
-        return [
-            noise.draw_packed(seeds, keys, [], [threshold]),
-            noise.draw_lanes(seeds, keys, keys[1], jnp.uint32(0), [threshold]),
-            noise.draw_slowly(
-                jnp.uint32(0), seeds, lows, lambda n: noise.spread(threshold, n), np.uint32(32)
-            ),
-        ]
+    random = np.uint32([*planes[:8], u << 9 & 0xFFFFFFFF, 0])
+    return [int(up) & 1 for up in _draws(random, ~np.uint32([0, *planes[::-1]]), threshold)]
+
+
+@jax.jit
+def _draws(random, lows, threshold):
+    def block(n):
+        return lows[2 * n], lows[2 * n + 1]
+
+    return [
+        noise.below_table(list(random), [], [threshold]),
+        noise.below(noise.uniforms(list(random), jnp.uint32(0), 1)[0], threshold),
+        noise.draw_slowly(noise.NONE, block, lambda n: noise.spread(threshold, n), np.True_),
+    ]
 
 
 @pytest.mark.parametrize("u", [0, 2**31 - 1])
-def test_certain_spins_are_certain_for_the_most_extreme_noise(u, monkeypatch):
-    for p, expected in ((0.0, 0), (1.0, 0xFFFFFFFF)):
-        assert list(map(int, draws_with(monkeypatch, u, p))) == [expected, expected & 1, expected]
+@pytest.mark.parametrize("rate", [None, 0.3])
+def test_certain_spins_are_certain_for_the_most_extreme_noise(u, rate):
+    assert draws_with(u, limit(0.0, rate)) == [0] * 3 and draws_with(u, limit(1.0, rate)) == [1] * 3
 
 
-@pytest.mark.slow
-@given(st.floats(0, 1))
-def test_all_samplers_switch_within_31_bits_of_the_probability(p):
-    for shift, up in ((-1, True), (1, False)):
-        u = round(p * 2**31) + shift
-        if 0 <= u < 2**31:
-            with pytest.MonkeyPatch.context() as patch:
-                assert [word & 1 for word in draws_with(patch, u, p)] == [up] * 3
+@given(st.floats(0, 1), st.none() | st.floats(0, 1))
+def test_all_samplers_switch_within_31_bits_of_the_probability(p, rate):
+    share = 1 if rate is None else rate
+    for shift, up in ((-2, True), (2, False)):
+        u = round(share * p * 2**31) + shift
+        if 0 <= u < share * 2**31 - 1:
+            assert draws_with(u, limit(p, rate)) == [up] * 3
 
 
 @given(st.lists(st.integers(0, 2**32 - 1), min_size=1, max_size=63))

@@ -15,7 +15,7 @@ import jaxsparse as js
 from jaxsparse._base import progress
 from jaxsparse.simulation import engine
 from jaxsparse.simulation.kernels import grouping, packed
-from jaxsparse.simulation.kernels.noise import graph_randomness
+from jaxsparse.simulation.kernels.generator import graph_randomness
 from jaxsparse.simulation.runs import Run, checked_setup
 
 KEY, SIZE = jax.random.key(0), 300
@@ -136,6 +136,13 @@ def test_jit_and_vmap_give_the_same_bits_and_nan_for_a_bad_beta():
         np.testing.assert_array_equal(found.mean, plain.mean)
         np.testing.assert_allclose(found.stderr, plain.stderr, rtol=1e-14)
     assert np.isnan(runs.mean[2]).all() and not runs.spins[2].any()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_plain_vmap_does_not_warn():
+    runs = jax.vmap(lambda beta: run(MODEL.replace(beta=beta)))(jnp.array([2.0, 3.0]))
+    np.testing.assert_array_equal(runs.magnetization[0], run().magnetization)
 
 
 @pytest.mark.slow

@@ -4,10 +4,12 @@ import contextlib
 import fcntl
 import functools
 import gc
+import signal
 import socket
 import struct
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from unittest import mock
 
@@ -78,6 +80,31 @@ def on_devices(folder):
     np.testing.assert_allclose(sweep, [theory(beta) for beta in betas], atol=1e-5)
 
 
+def interrupt_sampling(folder):
+    """Send Ctrl-C to this process while two devices are at work, and count their further slices."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    model = js.Model(js.Regular(1), js.PlusMinus(0.6), beta=1, m0=0.4)
+    method, advance = js.Sampled(jax.random.key(0), 1000, graphs=2), engine.advance
+    workers, later, sent = set(), [], threading.Lock()
+
+    def watched(*arguments):
+        tally = advance(*arguments)
+        workers.add(threading.current_thread())
+        later.append(sent.locked())
+        if len(workers) == 2 and sent.acquire(blocking=False):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return tally
+
+    with mock.patch.object(engine, "advance", watched), contextlib.suppress(KeyboardInterrupt):
+        try:
+            js.evolve(model, 500_000, method=method)  # Some 30 slices for each device.
+        finally:
+            for worker in tuple(workers):
+                worker.join()
+    assert sent.locked() and sum(later) <= 4, later
+
+
 def many_sizes(folder):
     """Record the programs, memory maps and megabytes that a scan over sizes leaves behind."""
     engine._program = functools.lru_cache(maxsize=2)(engine._program.__wrapped__)
@@ -129,4 +156,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     mode, folder, *rest = sys.argv[1:]
     modes = {"devices": on_devices, "hosts": on_hosts, "host": host, "sizes": many_sizes}
+    modes["interrupt"] = interrupt_sampling
     modes[mode](Path(folder), *rest)

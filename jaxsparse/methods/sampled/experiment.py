@@ -3,8 +3,9 @@
 import contextlib
 import contextvars
 import functools
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -21,7 +22,7 @@ from jaxsparse.simulation import runs
 from jaxsparse.simulation.averages import Sample
 from jaxsparse.simulation.cost import Job
 from jaxsparse.simulation.engine import Setup
-from jaxsparse.simulation.kernels import noise
+from jaxsparse.simulation.kernels.generator import graph_randomness
 from jaxsparse.simulation.runs import Run
 
 T = TypeVar("T")
@@ -29,6 +30,9 @@ T = TypeVar("T")
 _STAGE = 127
 """The most steps that `advance` asks for at once. All shorter runs share its compiled loop."""
 _ADVICE = "Give Sampled a smaller size, or fewer graphs or replicas."
+
+_abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
+"""In a thread of `Experiment.each`: set once nobody waits for its result."""
 
 
 class Measured(NamedTuple):
@@ -46,6 +50,7 @@ class Experiment:
     """
 
     def __init__(self, method: Any, model: Model, graph: Graph | None) -> None:
+        self._model = model
         self.traced = checks.is_traced(model, graph)
         self.key, self.graph, self.replicas = method.key, graph, method.replicas
         self.size: int = method.size if graph is None else graph.size
@@ -114,7 +119,7 @@ class Experiment:
     def start(self, index: int, models: Sequence[Model], setup: Setup, steps: int = 0) -> list[Run]:
         """A run of each model on graph number `index`, coupled by their graphs and their noise."""
         with jax.ensure_compile_time_eval():
-            graph_key, *randomness = noise.graph_randomness(self.key, index, self.size, 0)
+            graph_key, *randomness = graph_randomness(self.key, index, self.size, 0)
         graphs, strengths = [self.graph] * len(models), [1.0] * len(models)
         if self.graph is None:
             shapers = list(models)
@@ -139,24 +144,37 @@ class Experiment:
         if len(self._devices) < 2:
             return [function(index) for index in indices]
 
-        def on_device(index: int) -> T:
+        abandoned = threading.Event()
+
+        def in_thread(index: int) -> T:
+            _abandoned.set(abandoned)
             with jax.default_device(self._devices[index % len(self._devices)]), jax.enable_x64(x64):
                 return function(index)
 
         pool = ThreadPoolExecutor(len(self._devices))
         try:
-            tasks = [pool.submit(contextvars.copy_context().run, on_device, i) for i in indices]
+            tasks = [pool.submit(contextvars.copy_context().run, in_thread, i) for i in indices]
             return [task.result() for task in tasks]
         finally:
-            pool.shutdown(cancel_futures=True)
+            # Ctrl-C reaches only this thread. The others stop at the end of their present slice.
+            abandoned.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _report(self, steps: int) -> None:
+        """Count a slice of so many steps as done, and stop if its result is no longer wanted."""
+        self._bar.update(steps)
+        abandoned = _abandoned.get(None)
+        if abandoned is not None and abandoned.is_set():
+            raise CancelledError
 
     def advance(self, run: Run, steps: int) -> tuple[Run, np.ndarray]:
         """The run `steps` later, and each replica's m at the times after the present one."""
         series = []
-        for done in range(0, steps, _STAGE):
-            run, result = run.advance(min(_STAGE, steps - done))
+        stage = min(_STAGE, self.job(self._model, run.setup).slice_steps(steps))
+        for done in range(0, steps, stage):
+            run, result = run.advance(min(stage, steps - done))
             series.append(np.asarray(result.magnetization, np.float64)[0, :, 1:])
-            self._bar.update(series[-1].shape[1])
+            self._report(series[-1].shape[1])
         return run, np.concatenate(series, axis=1)
 
     def measure(self, models: Sequence[Model], steps: int, **measured: bool) -> list[Measured]:
@@ -173,7 +191,7 @@ class Experiment:
             for time in range(0, steps + 1, slice_steps):
                 stop = min(time + slice_steps, steps + 1)
                 tally = run.fill(tally, time, stop, steps)
-                self._bar.update(stop - time)
+                self._report(stop - time)
             return run.sample(tally, steps)
 
         self.expect(self.graphs * len(models) * (steps + 1))

@@ -17,7 +17,8 @@ State = UInt32[Array, "slots words"]
 class Conditions(NamedTuple):
     """What decides a group's spins besides their inputs. Arrays have one value per slot."""
 
-    update: Update
+    update: Update  # Of a spin that is updated, so without the rate.
+    rate: Float[Array, ""] | None
     theta: Float[Array, "..."]
     scale: Float[Array, ""]  # The coupling of a link of weight one.
     self_couplings: Float[Array, "..."] | None
@@ -50,20 +51,20 @@ class Conditions(NamedTuple):
         if update.is_tanh and not update.uses_own_spin:  # The rarer outcome opposes the field.
             field = local_field(*jnp.broadcast_arrays(self.theta, inputs, magnitude))
             rarer = update.rule.up(spin, -abs(field), degree, update.beta)
-            return noise.threshold(rarer, field > 0), None
+            return noise.threshold(rarer, field > 0, self.rate), None
         up, down = (
             update.probability(next_spin, spin, self.theta, inputs, degree, magnitude)
             for next_spin in (1, -1)
         )
         failed = None if update.rule._trusted else jnp.isnan(up)
-        return noise.threshold(jnp.where(down < up, down, up), down < up), failed
+        return noise.threshold(jnp.where(down < up, down, up), down < up, self.rate), failed
 
 
 class Kernel(NamedTuple):
     """One group's update, in two stages.
 
     `prepare(conditions)` does what holds for as long as the field does. Given its result,
-    `update(prepared, state, keys, time)` returns the group's next spins, and whether a user's rule
+    `update(prepared, state, key, time)` returns the group's next spins, and whether a user's rule
     has failed to give a probability.
     """
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int32, UInt32
 
 from jaxsparse.simulation.kernels import noise
 from jaxsparse.simulation.kernels.conditions import Conditions, Kernel, State, gather, signed_sum
+from jaxsparse.simulation.kernels.generator import Counters
 from jaxsparse.simulation.kernels.hints import unfused
 from jaxsparse.simulation.kernels.lanes import LANES, binary_sum
 
@@ -47,10 +48,10 @@ class Packed(eqx.Module):
         return dataclasses.replace(self, sources=ordered, route=route)  # type: ignore[arg-type]
 
     def kernel(
-        self, conditions: Conditions, seeds: Array, first: int, lanes: int, time: Array
+        self, conditions: Conditions, counters: Array, first: int, lanes: int, time: Array
     ) -> Kernel:
         """The update of the first `lanes` lanes of these slots, which start at `first`."""
-        (width, slots), words, tiles = self.sources.shape, seeds.shape[-1], self.degrees.size
+        (width, slots), words, tiles = self.sources.shape, counters.shape[-1], self.degrees.size
         has_own_tables = self.weights is not None or conditions.vary_by_node
         # With few replicas, several nodes of a tile share a word, and the noise of the first.
         lanes = LANES if has_own_tables else 1 << (lanes - 1).bit_length()
@@ -77,6 +78,9 @@ class Packed(eqx.Module):
                 share(jnp.stack(flips(self.negative))) if lanes < LANES else by_cell(self.negative)
             )
 
+        if conditions.rate is not None:
+            rate_limit = noise.threshold_of(conditions.rate)
+
         def prepare(conditions: Conditions) -> tuple[Array, Any]:
             if has_own_tables:
                 degrees = jnp.repeat(self.degrees, slots // tiles)
@@ -90,14 +94,21 @@ class Packed(eqx.Module):
                 failed & used[:: slots // failed.size]
             ).any()
 
-        def update(prepared: Any, state: State, keys: Array, time: Array) -> tuple[Array, Any]:
+        def update(prepared: Any, state: State, key: Array, time: Array) -> tuple[Array, Any]:
             def draw() -> Array:
                 bits = list(inputs)
                 if self.negative is not None:
                     aligning = signs if lanes < LANES else flips(signs)
                     bits = binary_sum([bit ^ x for bit, x in zip(bits, aligning, strict=True)])
-                random = seeds[:, first : first + slots].reshape(2, rows, sharing, -1)[:, :, 0]
-                return noise.draw_packed(list(random), keys, [*own, *bits], list(terms))
+                mine = counters[:, first : first + slots].reshape(2, rows, sharing, -1)
+                cells = Counters(*mine[:, :, 0])
+                random = cells.words(key, noise.WORDS)
+                bits = [*own, *bits] if conditions.uses_own_spin else bits
+                up = noise.below_table(random, bits, list(terms))
+                if conditions.rate is not None:
+                    updated = noise.below_table(random, [], [rate_limit])
+                    up = noise.choose(updated, up, own[0])
+                return noise.clear_spare(up, cells)
 
             (terms, failed), sources = prepared, self.sources.ravel()
             narrow = unfused(time, lambda: state.astype(jnp.uint8)) if lanes <= 8 else state
@@ -105,7 +116,7 @@ class Packed(eqx.Module):
                 narrow, sources = unfused(time, lambda: gather(narrow, sources)), self.route
             inputs = unfused(time, lambda: gather(narrow, sources)).reshape(width, slots, words)
             inputs = unfused(time, lambda: share(inputs)) if lanes < LANES else share(inputs)
-            own: Any = share(state[None, first : first + slots]) if conditions.uses_own_spin else []
+            own = share(state[None, first : first + slots])
             up = unfused(time, draw)
             if sharing > 1:
                 up = jnp.where(nodes == noise.SPARE, 0, up[:, None] >> _offsets(sharing, lanes))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int32, UInt32
 
 from jaxsparse.simulation.kernels import noise
 from jaxsparse.simulation.kernels.conditions import Conditions, Kernel, State, gather, signed_sum
+from jaxsparse.simulation.kernels.generator import Counters
 from jaxsparse.simulation.kernels.hints import unfused
 
 FAN_IN = 4
@@ -37,10 +38,10 @@ class Weighted(eqx.Module):
     most_rows: Int32[Array, ""] | None = None  # Of one node, if that may exceed `FAN_IN`.
 
     def kernel(
-        self, conditions: Conditions, seeds: Array, first: int, lanes: int, time: Array
+        self, conditions: Conditions, counters: Array, first: int, lanes: int, time: Array
     ) -> Kernel:
         """The update of the first `lanes` lanes of these slots, which start at `first`."""
-        slots, words, are_hubs = self.nodes.size, seeds.shape[-1], self.rows_left is not None
+        slots, words, are_hubs = self.nodes.size, counters.shape[-1], self.rows_left is not None
         # Each lane in turn runs along a block of cells, whose data lie together in the cache.
         block = math.gcd(slots, max(1, _BLOCK >> (words.bit_length() - 1)))
         blocks = slots // block if 4 * block * words >= _BLOCK else 1
@@ -63,7 +64,7 @@ class Weighted(eqx.Module):
             sources, weights = by_block(self.sources).ravel(), by_cell(self.weights)
 
         def update(
-            conditions: Conditions, state: State, keys: Array, time: Array
+            conditions: Conditions, state: State, key: Array, time: Array
         ) -> tuple[Array, Any]:
             def threshold(byte: int) -> tuple[Array, Any]:
                 lane = _numbers(parts) + 8 * byte
@@ -78,13 +79,25 @@ class Weighted(eqx.Module):
 
             def draw() -> tuple[Array, Any]:
                 limits, failed = zip(*map(threshold, range(together)), strict=True)
-                random, shared = list(map(own, seeds)), _split(hashes) if lanes > 8 else []
-                up = noise.draw_lanes(random, keys, shared, _numbers(parts), limits)
-                return up, failed[0] is not None and (
-                    jnp.stack(failed).any(0) & (random[1] != 0)
+                if lanes > 8:
+                    random = [x for pair in zip(*map(_split, blocks_), strict=True) for x in pair]
+                    uniforms = noise.uniforms(random, _numbers(parts), together)
+                else:
+                    uniforms = [cells.block(key, _numbers(parts))[0]]
+                up: Any = noise.NONE
+                for byte, (uniform, limit) in enumerate(zip(uniforms, limits, strict=True)):
+                    lane = np.uint32(1) << (_numbers(parts) + 8 * byte)
+                    spin = jnp.where(noise.below(uniform, limit), lane, noise.NONE)
+                    if conditions.rate is not None:
+                        updated = noise.below(uniform, noise.threshold_of(conditions.rate))
+                        spin = jnp.where(updated, spin, own(state) & lane)
+                    up = up | spin
+                return noise.clear_spare(up, cells), failed[0] is not None and (
+                    jnp.stack(failed).any(0) & (cells.nodes != noise.SPARE)
                 ).any()
 
-            hashes = noise.mix(list(map(own, seeds)), *keys[:, None, :, None])
+            cells = Counters(*map(own, counters))
+            blocks_ = cells.block(key, _numbers(noise.WORDS // 2))
             if are_hubs:
                 totals = self._hub_totals(state, parts * together, time)
                 totals = totals.reshape(blocks, -1, parts * together).swapaxes(1, 2).ravel()
