@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import jaxtyping
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
 
@@ -111,8 +111,17 @@ def real(
             raise ValueError(f"{name} must be {domain}, got {array[outside][0]}{where}")
     if traced:
         return jnp.asarray(array, dtype=working_float())
+    if _needs_no_conversion(value):
+        return value
     with jax.ensure_compile_time_eval():
         return jax.device_put(array.astype(working_float()))
+
+
+def _needs_no_conversion(value: object) -> bool:
+    """Whether a value is an array as `real` makes them, which saves most of its time."""
+    if not isinstance(value, jax.Array) or value.dtype != working_float():
+        return False
+    return not (value.weak_type or value.committed)
 
 
 def weights(name: str, value: Any) -> Array:
@@ -130,10 +139,14 @@ def probabilities(name: str, value: Any) -> Array:
     table = weights(name, value)
     if not is_traced(table):
         total = np.asarray(table, dtype=np.float64).sum()
-        # Wide enough for tables that were once float32, whatever the working dtype is now.
-        if not abs(total - 1) <= 1e-6 * max(1.0, math.log2(table.size)):
+        if not sums_to_one(total, table.size):
             raise ValueError(f"{name} must sum to 1, got a sum of {total:.9g}; divide by the sum")
     return table
+
+
+def sums_to_one(total: float, terms: int) -> bool:
+    # Wide enough for tables that were once float32, whatever the working dtype is now.
+    return abs(total - 1) <= 1e-6 * max(1.0, math.log2(terms))
 
 
 def integer(name: str, value: Any, minimum: int = 0, maximum: int | None = None) -> int:
@@ -209,6 +222,29 @@ def nan_unless(tree: T, valid: Any) -> T:
         return leaf * factor.astype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else leaf
 
     return jax.tree.map(spoil, tree)
+
+
+def clipped(x: Array, low: ArrayLike | None = None, high: ArrayLike | None = None) -> Array:
+    """`x` moved into [low, high], with its derivatives left alone. This undoes rounding."""
+    return x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x)
+
+
+@jax.custom_jvp
+def pinned(x: Array) -> Array:
+    """Zeros, to add to a result that holds only while `x` keeps its value.
+
+    A derivative is NaN if it moves `x`, and is otherwise untouched.
+    """
+    return jnp.zeros_like(x)
+
+
+@pinned.defjvp
+def _pinned_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # This is not linear, and a custom solve is the public way to choose a transpose freely.
+    def spoil(_: object, change: Array) -> Array:
+        return jnp.where(change == 0, jnp.zeros_like(change), jnp.nan)
+
+    return pinned(*primals), jax.lax.custom_linear_solve(lambda t: t, tangents[0], spoil, spoil)
 
 
 def constant(tree: Any, message: str) -> Any:

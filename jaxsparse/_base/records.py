@@ -1,7 +1,9 @@
 """What models and results share: a readable display, and a status that survives `jit`."""
 
 import dataclasses
+import functools
 import html
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,7 +22,11 @@ def has_values(tree: Any) -> bool:
     return not checks.is_traced(tree) and all(isinstance(x, numbers) for x in jax.tree.leaves(tree))
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_show(item)}" for key, item in value.items()) + "}"
+    if type(value) is tuple and len(value) > 1:
+        return f"({', '.join(map(_show, value))})"
     if not isinstance(value, jax.Array | np.ndarray | jax.ShapeDtypeStruct):
         return repr(value)
     if not has_values(value) or value.ndim > 1 or not getattr(value, "is_fully_addressable", 1):
@@ -72,7 +78,8 @@ class Status(eqx.Module):
     """How a search ended: one named outcome per batch element, each with a message.
 
     `status == "found"` compares by name, elementwise and also under `jit`. `str(status)` is the
-    message, `"text" in status` searches it, and `status[i]` picks from a batch.
+    message, `"text" in status` searches it, and `status[i]` picks from a batch. An outcome
+    "found/discontinuous" is a variant of "found": it has that name, and a message of its own.
     """
 
     code: Int[Array, "..."]
@@ -90,16 +97,21 @@ class Status(eqx.Module):
     @property
     def name(self) -> Any:
         """The outcome's short name, or an array of names for a batch."""
-        names = np.array([name for name, _ in self.outcomes])[np.asarray(self.code)]
+        names = np.array(self._names)[np.asarray(self.code)]
         return names if names.ndim else str(names)
+
+    @property
+    def _names(self) -> list[str]:
+        return [key.partition("/")[0] for key, _ in self.outcomes]
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, Status):
             return self.outcomes == other.outcomes and self.code == other.code
         if not isinstance(other, str):
             return NotImplemented
-        names = [name for name, _ in self.outcomes]
-        return self.code == names.index(checks.choice("a status", other, names))
+        checks.choice("a status", other, dict.fromkeys(self._names))
+        variants = [self.code == code for code, name in enumerate(self._names) if name == other]
+        return functools.reduce(operator.or_, variants)
 
     def __ne__(self, other: object) -> Any:
         equal = self == other
@@ -120,7 +132,7 @@ class Status(eqx.Module):
         if not has_values(self.code):
             return _show(self.code)
         codes, counts = np.unique(np.asarray(self.code), return_counts=True)
-        lines = [": ".join(self.outcomes[code]) for code in codes]
+        lines = [f"{self._names[code]}: {self.outcomes[code][1]}" for code in codes]
         if np.ndim(self.code) == 0:
             return lines[0]
         return "; ".join(f"{count} x {line}" for count, line in zip(counts, lines, strict=True))

@@ -6,42 +6,56 @@ quantile function turns into its bond. All uniform numbers are stratified, so th
 negative bonds, say, does not scatter from graph to graph.
 """
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
-import scipy.special
+from jaxtyping import Array
 
-from jaxsparse.graphs import sampling, wiring
+from jaxsparse._base.arrays import on_device
+from jaxsparse.graphs import sampling, typed, wiring
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model, Poisson
+from jaxsparse.model.ensemble import Ensemble
+from jaxsparse.model.model import Parameter
 
 _ALMOST_ONE = 1 - 1e-7
 
+_Wiring = tuple[np.ndarray, typed.Layout]
+"""The sorted keys of a graph's links, and the types of its nodes."""
 
-def coupled_graphs(key: Any, models: Sequence[Model], size: int) -> list[Graph]:
+
+def coupled_graphs(key: Array, models: Sequence[Model], size: int) -> list[Graph]:
     """A graph for each model. Models with one ensemble get the same object.
 
-    Epsilon, or else the c of a Poisson law, can vary along with the bonds. Graphs whose degree
-    laws differ in any other way are unrelated.
+    Epsilon, or else the c of a Poisson law, can vary along with the bonds. Graphs that differ in
+    any other way are unrelated: see `can_couple`.
     """
     with jax.ensure_compile_time_eval():
         rng = sampling.generator(key)
-        wirings = _wirings(rng, models, size)
-        uniforms = _bond_uniforms(rng, wirings, size)
-        graphs: dict[Any, Graph] = {}
+        ensembles = [sampling.wiring_ensemble(model) for model in models]
+        wirings = _wirings(rng, ensembles, size)
+        uniforms = _bond_uniforms(rng, wirings)
+        graphs: dict[tuple, Graph] = {}
         chosen = []
-        for model, links, uniform in zip(models, wirings, uniforms, strict=True):
-            ensemble = id(links), _values(model.bonds)
-            if ensemble not in graphs:
-                targets, sources = np.divmod(links, size)
-                graphs[ensemble] = Graph(sources, targets, _quantile(model.bonds, uniform), size)
-            chosen.append(graphs[ensemble])
+        for ensemble, (links, layout), uniform in zip(ensembles, wirings, uniforms, strict=True):
+            identity = id(links), _values([kind.bonds for kind in ensemble.kinds])
+            if identity not in graphs:
+                couplings = sampling.bonds_at(ensemble, layout, links, uniform)
+                graphs[identity] = sampling.graph_of(ensemble, layout, links, couplings)
+            chosen.append(graphs[identity])
     return chosen
 
 
-def _values(tree: Any) -> tuple[bytes, ...]:
+def can_couple(model: Model, parameter: Parameter) -> bool:
+    """Whether nearby values of a parameter give nearby graphs, as a derivative needs."""
+    if parameter.owner == "degrees":
+        return isinstance(parameter.part, Poisson) and len(model.populations or ()) <= 1
+    return parameter.role != "share"
+
+
+def _values(tree: object) -> tuple[bytes, ...]:
     return tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))
 
 
@@ -50,74 +64,70 @@ def _stratified(rng: np.random.Generator, count: int) -> np.ndarray:
     return (rng.permutation(count) + rng.uniform(1e-6, 1 - 1e-6, count)) / max(count, 1)
 
 
-def _quantile(bonds: Any, uniform: np.ndarray) -> np.ndarray:
-    """The bonds that these uniform numbers stand for."""
-    values, weights = (np.asarray(part, np.float64) for part in bonds.atoms())
-    edges = np.append(0, np.cumsum(weights)) / weights.sum()
-    atoms = np.searchsorted(edges[1:-1], uniform)
-    if bonds.blur is None:
-        return values[atoms]
-    within = (uniform - edges[atoms]) / np.diff(edges)[atoms]
-    return values[atoms] + float(bonds.blur) * scipy.special.ndtri(within)
-
-
-def _wirings(rng: np.random.Generator, models: Sequence[Model], size: int) -> list[np.ndarray]:
-    """The sorted keys of each model's links."""
-    first, epsilons = models[0], [float(model.epsilon) for model in models]
-    if len({_values(model.degrees) for model in models}) == 1:
-        if len(set(epsilons)) == 1:
-            return [sampling.draw_links(rng, first.degrees, epsilons[0], size)[0]] * len(models)
-        return _fewer_pairs(rng, first.degrees, epsilons, size)
-    if isinstance(first.degrees, Poisson) and len(set(epsilons)) == 1:
-        return _fewer_links(rng, [model.degrees for model in models], epsilons[0], size)
-    return [sampling.draw_links(rng, m.degrees, float(m.epsilon), size)[0] for m in models]
+def _wirings(rng: np.random.Generator, ensembles: Sequence[Ensemble], size: int) -> list[_Wiring]:
+    first, epsilons = ensembles[0], [float(each.epsilon) for each in ensembles]
+    besides_epsilon = {_values((x.types, [kind.weight for kind in x.kinds])) for x in ensembles}
+    same_epsilon = len(set(epsilons)) == 1
+    if len(besides_epsilon) == 1 and same_epsilon:
+        return [sampling.draw_wiring(rng, first, size)[::2]] * len(ensembles)
+    if len(besides_epsilon) == 1:
+        return _fewer_pairs(rng, first, epsilons, size)
+    if first.count == 1 and isinstance(first.types[0].degrees, Poisson) and same_epsilon:
+        return _fewer_links(rng, ensembles, size)
+    return [sampling.draw_wiring(rng, each, size)[::2] for each in ensembles]
 
 
 def _fewer_pairs(
-    rng: np.random.Generator, law: Any, epsilons: list[float], size: int
-) -> list[np.ndarray]:
+    rng: np.random.Generator, ensemble: Ensemble, epsilons: list[float], size: int
+) -> list[_Wiring]:
     """Lower epsilon by turning two-way pairs into one-way inputs with fresh sources."""
     top = max(epsilons)
     # At exactly 1 an odd number of inputs would be refused.
-    links, pairs = sampling.draw_links(rng, law, min(top, _ALMOST_ONE), size)
+    drawn_at = on_device(min(top, _ALMOST_ONE))
+    ensemble = dataclasses.replace(ensemble, varying_epsilon=drawn_at, fixed_epsilon=None)
+    links, pairs, layout = sampling.draw_wiring(rng, ensemble, size)
     degrees = np.bincount(links // size, minlength=size)
     levels, above, found = top * _stratified(rng, pairs.size), top, {}
     for epsilon in sorted(set(epsilons), reverse=True):
-        broken = wiring.both_ways(pairs[(epsilon <= levels) & (levels < above)], size)
-        kept = np.delete(links, np.searchsorted(links, broken))
-        links = found[epsilon] = wiring.fill_inputs(rng, kept, degrees)
-        above = epsilon
+        broken = pairs[(epsilon <= levels) & (levels < above)]
+        if ensemble.count == 1:
+            kept = np.delete(links, np.searchsorted(links, wiring.both_ways(broken, size)))
+            links = wiring.fill_inputs(rng, kept, degrees)
+        else:
+            links = typed.with_pairs_broken(rng, layout, links, broken)
+        found[epsilon], above = (links, layout), epsilon
     return [found[epsilon] for epsilon in epsilons]
 
 
-def _fewer_links(
-    rng: np.random.Generator, laws: list[Any], epsilon: float, size: int
-) -> list[np.ndarray]:
+def _fewer_links(rng: np.random.Generator, ensembles: Sequence[Ensemble], size: int) -> list[_Wiring]:
     """Lower a Poisson c by deleting links, both directions of a two-way pair together."""
-    top = max(laws, key=lambda law: float(law.c))
-    links, pairs = sampling.draw_links(rng, top, epsilon, size)
+    means = [float(each.mean_degree) for each in ensembles]
+    links, pairs, layout = sampling.draw_wiring(rng, ensembles[np.argmax(means)], size)
     paired = np.searchsorted(links, wiring.both_ways(pairs, size))
     single = np.delete(np.arange(links.size), paired)
     levels = np.empty(links.size)
     levels[paired] = np.tile(_stratified(rng, pairs.size), 2)
     levels[single] = _stratified(rng, single.size)
-    return [links[levels * float(top.c) < float(law.c)] for law in laws]
+    return [(links[levels * max(means) < c], layout) for c in means]
 
 
-def _bond_uniforms(
-    rng: np.random.Generator, wirings: list[np.ndarray], size: int
-) -> list[np.ndarray]:
+def _bond_uniforms(rng: np.random.Generator, wirings: list[_Wiring]) -> list[np.ndarray]:
     """A uniform number for each link, shared by all links between the same two nodes."""
-    distinct = {id(links): links for links in wirings}
+    layout = wirings[0][1]
+    size, types = layout.size, layout.counts.size
+    distinct = {id(links): links for links, _ in wirings}
     pairs = [wiring.pair_keys(*np.divmod(links, size), size) for links in distinct.values()]
     every, index = np.unique(np.concatenate(pairs), return_inverse=True)
     indices = np.split(index, np.cumsum([part.size for part in pairs])[:-1])
     # Pairs with as many links as each other in every wiring form one stratified set. So the links
     # in which two graphs differ do not scatter in their mean bond either.
-    kinds = sum(3**n * np.bincount(part, minlength=every.size) for n, part in enumerate(indices))
+    sets = sum(3**n * np.bincount(part, minlength=every.size) for n, part in enumerate(indices))
+    if types > 1:  # Nor does that of the links between any two types.
+        low, high = (layout.membership[end] for end in np.divmod(every, size))
+        sets = (sets * types + low) * types + high
+    order = np.argsort(sets, kind="stable")
     uniform = np.empty(every.size)
-    for kind in np.flatnonzero(np.bincount(kinds)):
-        members = np.flatnonzero(kinds == kind)
+    for members in np.split(order, np.flatnonzero(np.diff(np.asarray(sets)[order])) + 1):
         uniform[members] = _stratified(rng, members.size)
     found = {name: uniform[part] for name, part in zip(distinct, indices, strict=True)}
-    return [found[id(links)] for links in wirings]
+    return [found[id(links)] for links, _ in wirings]

@@ -1,21 +1,23 @@
 """One directed graph with a coupling on each link."""
 
+import copy
 import warnings
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from jaxsparse._base import checks
 from jaxsparse._base.records import Record
-from jaxsparse.graphs import conversion
+from jaxsparse.graphs import classes, conversion
 from jaxsparse.graphs.conversion import link_keys
 from jaxsparse.graphs.labels import as_labels, links_by_label, nodes_by_label
+from jaxsparse.model.empirical import NodeLabels
 
 LARGEST_SIZE = 2**31 - 1
 
@@ -36,6 +38,10 @@ class Graph(Record):
         labels: a distinct name for each node. The default is `range(size)`.
         self_couplings: J_ii for each node, or one number for all. A Series or a dict is matched
             to the labels. They are not links: degrees, `num_links` and `reciprocity` omit them.
+        populations: each node's population, as for `with_populations`.
+
+    Attributes:
+        membership: each node's population as an index into `population_names`, or None.
 
     A link with a masked source, target or coupling is left out, and a masked self-coupling is 0.
     A graph is a pytree. Its arrays are leaves; `size` and `labels` are static.
@@ -51,6 +57,8 @@ class Graph(Record):
     size: int = eqx.field(static=True)
     labels: Sequence[Hashable] = eqx.field(static=True)
     self_couplings: Float[Array, " size"] | None = None
+    membership: Int32[Array, " size"] | None = None
+    population_names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -60,6 +68,8 @@ class Graph(Record):
         size: int,
         labels: Any = None,
         self_couplings: Any = None,
+        *,
+        populations: NodeLabels | None = None,
     ) -> None:
         self.size = checks.integer("size", size, 1, LARGEST_SIZE)
         self.labels = as_labels(labels, self.size)
@@ -82,6 +92,49 @@ class Graph(Record):
             self.targets = jax.device_put(targets.astype(np.int32))
             self.couplings = couplings if couplings.ndim else jnp.full(sources.shape, couplings)
             self.self_couplings = _self_couplings(self_couplings, self.labels)
+        self.membership, self.population_names = self._classes(populations)
+
+    def with_populations(self, populations: NodeLabels | None) -> Self:
+        """The same graph, knowing the population of each node.
+
+        `populations` has a label for each node, and a Series or a dict is matched to `labels`. The
+        names are the sorted labels, as strings. `"degrees"` classes the nodes by in-degree and
+        out-degree, in the ranges 0, 1-3, 4-15, 16-63 and so on. None forgets the populations.
+
+        >>> js.Graph([0, 0], [1, 2], 1.0, 3).with_populations("degrees").population_names
+        ('in0_out1-3', 'in1-3_out0')
+        """
+        return self.with_membership(*self._classes(populations))
+
+    def with_membership(self, membership: ArrayLike | None, names: Sequence[str] | None) -> Self:
+        """The same graph, with each node's population given as an index into `names`."""
+        graph = copy.copy(self)
+        if membership is not None and names is not None:
+            membership = classes.checked_membership(membership, len(names), self.size)
+        object.__setattr__(graph, "membership", membership)
+        object.__setattr__(graph, "population_names", None if names is None else tuple(names))
+        return graph
+
+    def _classes(
+        self, populations: NodeLabels | None
+    ) -> tuple[Array | None, tuple[str, ...] | None]:
+        if populations is None:
+            return None, None
+        if isinstance(populations, str):
+            checks.choice(
+                "populations, unless it has a label for each node,", populations, ["degrees"]
+            )
+            membership, names = classes.by_degrees(self.sources, self.targets, self.size)
+        else:
+            membership, names = classes.by_labels(populations, self.labels)
+        return classes.checked_membership(membership, len(names), self.size), names
+
+    @property
+    def populations(self) -> np.ndarray | None:
+        """The name of each node's population, or None if the graph does not know them."""
+        if self.membership is None:
+            return None
+        return np.array(self.population_names)[np.asarray(self.membership)]
 
     @classmethod
     def from_networkx(
@@ -184,6 +237,8 @@ class Graph(Record):
         rows["couplings"] = self.couplings
         if self.self_couplings is not None:
             rows["self_couplings"] = self.self_couplings
+        if self.population_names is not None:
+            rows["population_names"] = self.population_names
         return rows if isinstance(self.labels, range) else rows | {"labels": self.labels}
 
 

@@ -1,23 +1,29 @@
 """Draw a graph from a model's ensemble, on the host."""
 
-from typing import Any
-
 import jax
 import numpy as np
+import scipy.special
+from jaxtyping import Array
 
 from jaxsparse._base import checks, limits
-from jaxsparse.graphs import wiring
+from jaxsparse.graphs import typed, wiring
 from jaxsparse.graphs.graph import LARGEST_SIZE, Graph
-from jaxsparse.model import Model, Poisson
-from jaxsparse.model.model import checked
+from jaxsparse.model import Glauber, Model, Poisson
+from jaxsparse.model.bonds import BondLaw
+from jaxsparse.model.degrees import DegreeLaw
+from jaxsparse.model.ensemble import Ensemble, describe
+from jaxsparse.model.model import checked, without_fields
 
 _ATTEMPTS = 50
 _BYTES_PER_LINK = 80
 _BYTES_PER_NODE = 40
-_LARGEST_POISSON_CUT = 0.1
+_OFF_THE_ENDS = 1e-15
+"""A uniform number of exactly 0 or 1 would give an infinite Gaussian bond."""
+_LARGEST_POISSON_CUT, _SILENT_CUT = 0.1, 1e-4
+"""How much of a Poisson law's tail a small graph may cut, and how much without a warning."""
 
 
-def sample_graph(key: Any, model: Model, size: int) -> Graph:
+def sample_graph(key: Array, model: Model, size: int) -> Graph:
     """A random graph of `size` nodes from the model's ensemble.
 
     Each node's in-degree has the law p(k), and the number of nodes of degree k is size * p(k),
@@ -27,6 +33,11 @@ def sample_graph(key: Any, model: Model, size: int) -> Graph:
 
     Two-way inputs must be even in number. If they are not, one input changes its kind, or at
     epsilon = 1 one node redraws its degree.
+
+    With populations, each gets its share of the nodes, in their order, and `graph.populations`
+    names each node's. Where a population has too few nodes for the links asked of it, two-way
+    inputs become one-way and inputs change their source's population. Past 1% of them that draws a
+    warning, and past 10% an error.
 
     The graph is built with NumPy, so the key and the model cannot be traced. Its couplings are the
     bonds J_ij, not divided by c, and its links are sorted by target and then by source.
@@ -38,47 +49,126 @@ def sample_graph(key: Any, model: Model, size: int) -> Graph:
     """
     checks.instance("model", model, Model)
     size = checks.integer("size", size, 1, LARGEST_SIZE)
-    if checks.is_traced(key, model.degrees, model.bonds, model.epsilon):
+    ensemble = wiring_ensemble(model)
+    if checks.is_traced(key, ensemble):
         raise TypeError(
-            "a graph is sampled on the host, so the key, degrees, bonds and epsilon cannot be "
-            "traced: call sample_graph outside jit, vmap and grad, and pass the graph in"
+            "a graph is sampled on the host, so the key, degrees, bonds, shares and epsilon cannot "
+            "be traced: call sample_graph outside jit, vmap and grad, and pass the graph in"
         )
     with jax.ensure_compile_time_eval():
-        model = checked(model.replace(beta=0.0, theta=0.0, m0=0.0))
         rng = generator(key)
-        keys, _ = draw_links(rng, model.degrees, float(model.epsilon), size)
-        targets, sources = np.divmod(keys, size)
-        couplings = _draw_couplings(rng, model.bonds, wiring.pair_keys(sources, targets, size))
-    return Graph(sources, targets, couplings, size)
+        links, _, layout = draw_wiring(rng, ensemble, size)
+        pairs = wiring.pair_keys(*np.divmod(links, size), size)
+        if ensemble.count == 1 and ensemble.kinds:
+            couplings = _draw_couplings(rng, ensemble.kinds[0].bonds, pairs)
+        else:
+            distinct, index = np.unique(pairs, return_inverse=True)
+            uniform = rng.uniform(_OFF_THE_ENDS, 1 - _OFF_THE_ENDS, distinct.size)
+            couplings = bonds_at(ensemble, layout, links, uniform[index])
+        return graph_of(ensemble, layout, links, couplings)
 
 
-def generator(key: Any) -> np.random.Generator:
+def wiring_ensemble(model: Model) -> Ensemble:
+    """The checked ensemble, without anything that has no bearing on its graphs."""
+    starts = {f"{name}.m0": None for name in model.populations or ()}
+    still = model.replace(starts, rule=Glauber(), beta=0.0, m0=0.0, rate=1, self_coupling=0)
+    return describe(checked(without_fields(still)))
+
+
+def draw_wiring(
+    rng: np.random.Generator, ensemble: Ensemble, size: int
+) -> tuple[np.ndarray, np.ndarray, typed.Layout]:
+    """The sorted keys of all links, those of the pairs that were made two-way, and the types."""
+    laws = [each.degrees for each in ensemble.types]
+    if ensemble.count == 1:
+        epsilon = np.full((1, 1), float(ensemble.epsilon))
+        layout = typed.Layout(ensemble.names or ("",), np.array([size]), np.ones((1, 1)), epsilon)
+        return *_draw_links(rng, laws[0], epsilon.item(), size), layout
+
+    layout = typed.draw_layout(rng, ensemble, size)
+    tables = [(_degree_table(law, size), n) for law, n in zip(laws, layout.counts, strict=True)]
+    _require_room(size, sum(count * float(pmf @ np.arange(pmf.size)) for pmf, count in tables))
+    degrees = np.concatenate([_stratified_degrees(rng, *table) for table in tables])
+    return *typed.draw_links(rng, layout, degrees), layout
+
+
+def bonds_at(
+    ensemble: Ensemble, layout: typed.Layout, links: np.ndarray, uniform: np.ndarray
+) -> np.ndarray:
+    """Each link's bond: the quantile of its kind's law at its uniform number."""
+    if ensemble.names is None:  # With one law, the order of its atoms makes no difference.
+        return _quantile(ensemble.kinds[0].bonds, uniform, ascending=False)
+    targets, sources = (layout.membership[end] for end in np.divmod(links, layout.size))
+    # Links are sorted by target, so each type's are together.
+    starts = np.searchsorted(targets, np.arange(ensemble.count + 1))
+    couplings = np.zeros(links.size)
+    for kind in ensemble.kinds:
+        start, stop = starts[kind.target : kind.target + 2]
+        members = start + np.flatnonzero(sources[start:stop] == kind.source)
+        couplings[members] = _quantile(kind.bonds, uniform[members], ascending=True)
+    return couplings
+
+
+@jax.jit
+def _atoms(bonds: BondLaw) -> tuple[Array, Array]:
+    return bonds.atoms()
+
+
+def _quantile(bonds: BondLaw, uniform: np.ndarray, *, ascending: bool) -> np.ndarray:
+    """The bonds that these uniform numbers stand for."""
+    values, weights = (np.asarray(part, np.float64) for part in _atoms(bonds))
+    if ascending:
+        order = np.argsort(values, kind="stable")
+        values, weights = values[order], weights[order]
+    edges = np.append(0, np.cumsum(weights)) / weights.sum()
+    atoms = np.searchsorted(edges[1:-1], uniform)
+    if bonds.blur is None:
+        return values[atoms]
+    within = (uniform - edges[atoms]) / np.diff(edges)[atoms]
+    return values[atoms] + float(bonds.blur) * scipy.special.ndtri(within)
+
+
+def graph_of(
+    ensemble: Ensemble, layout: typed.Layout, links: np.ndarray, couplings: np.ndarray
+) -> Graph:
+    """The graph with these links, which knows its nodes' populations if the ensemble has any."""
+    targets, sources = np.divmod(links, layout.size)
+    graph = Graph(sources, targets, couplings, layout.size)
+    if ensemble.names is None:
+        return graph
+    return graph.with_membership(layout.membership, ensemble.names)
+
+
+def generator(key: Array) -> np.random.Generator:
     """The NumPy generator that a JAX key stands for."""
     return np.random.default_rng(np.asarray(jax.random.key_data(checks.random_key(key))))
 
 
-def draw_links(
-    rng: np.random.Generator, law: Any, epsilon: float, size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted keys of all links, and those of the pairs that were made two-way."""
-    pmf = _degree_table(law, size)
-    links = size * float(pmf @ np.arange(pmf.size))
+def _require_room(size: int, links: float) -> None:
     limits.require(
         limits.Cost(100 * links, _BYTES_PER_LINK * links + _BYTES_PER_NODE * size),
         f"a graph of size={size} with {links:.3g} links",
         "Use a smaller size and average over more graphs.",
     )
+
+
+def _draw_links(
+    rng: np.random.Generator, law: DegreeLaw, epsilon: float, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For one type of node, whose two-way inputs can all be paired exactly."""
+    pmf = _degree_table(law, size)
+    _require_room(size, size * float(pmf @ np.arange(pmf.size)))
     degrees, two_way = _draw_degrees(rng, pmf, size, epsilon)
     pairs = wiring.two_way_pairs(rng, two_way)
     return wiring.fill_inputs(rng, np.sort(wiring.both_ways(pairs, size)), degrees), pairs
 
 
 @jax.jit
-def _pmf(degrees: Any) -> jax.Array:
+def _pmf(degrees: DegreeLaw) -> jax.Array:
     return degrees.pmf()
 
 
-def _degree_table(law: Any, size: int) -> np.ndarray:
+def _degree_table(law: DegreeLaw, size: int) -> np.ndarray:
     """p(k) for the degrees that `size` nodes allow."""
     pmf = np.asarray(_pmf(law), np.float64)
     beyond = pmf[size:].sum()
@@ -88,12 +178,18 @@ def _degree_table(law: Any, size: int) -> np.ndarray:
             f"size={size} is too small for {law!r}: a node can have at most size - 1 = "
             f"{size - 1} inputs, and the law gives more with probability {beyond:.3g}"
         )
-    if beyond > 1e-4:
+    if beyond > _SILENT_CUT:
         checks.warn(
             f"size={size} allows at most {size - 1} inputs, which cuts {beyond:.2g} of the "
             f"probability from the tail of {law!r}",
         )
     return pmf[:size] / pmf[:size].sum()
+
+
+def _stratified_degrees(rng: np.random.Generator, pmf: np.ndarray, size: int) -> np.ndarray:
+    """A degree for each node, with size * p(k) nodes of degree k, rounded at random."""
+    k = np.flatnonzero(pmf)
+    return rng.permutation(np.repeat(k, typed.rounded_counts(rng, pmf[k], size)))
 
 
 def _draw_degrees(
@@ -106,10 +202,8 @@ def _draw_degrees(
             f"size={size} is impossible at epsilon=1: every degree is odd, so an odd number of "
             "nodes leaves one link without its partner; use an even size"
         )
-    edges = np.append(np.minimum(size * np.cumsum(pmf[k])[:-1], size), size)
     for _ in range(_ATTEMPTS):
-        counts = np.diff(np.floor(edges + rng.random()), prepend=0).astype(np.int64)
-        degrees = rng.permutation(np.repeat(k, counts))
+        degrees = _stratified_degrees(rng, pmf, size)
         two_way = degrees if epsilon == 1 else rng.binomial(degrees, epsilon)
         if two_way.sum() % 2 and epsilon == 1:
             _redraw_parity(rng, degrees, pmf)
@@ -134,7 +228,7 @@ def _redraw_parity(rng: np.random.Generator, degrees: np.ndarray, pmf: np.ndarra
     degrees[node] = rng.choice(pmf.size, p=allowed / allowed.sum())
 
 
-def _draw_couplings(rng: np.random.Generator, bonds: Any, pairs: np.ndarray) -> np.ndarray:
+def _draw_couplings(rng: np.random.Generator, bonds: BondLaw, pairs: np.ndarray) -> np.ndarray:
     """A bond for each link, the same for links of the same pair."""
     couplings = bonds.sample(rng, pairs.size)
     order = np.argsort(pairs)

@@ -22,13 +22,14 @@ def both_ways(pairs: np.ndarray, size: int) -> np.ndarray:
     return np.append(pairs, high * size + low)
 
 
-def _contains(ordered: np.ndarray, keys: np.ndarray) -> np.ndarray:
+def contains(ordered: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Whether each key is in a sorted array."""
     if ordered.size == 0:
         return np.zeros(keys.shape, bool)
     return ordered[np.minimum(np.searchsorted(ordered, keys), ordered.size - 1)] == keys
 
 
-def _repeats(ordered: np.ndarray) -> np.ndarray:
+def repeats(ordered: np.ndarray) -> np.ndarray:
     """True for every copy of a key after its first."""
     return np.diff(ordered, prepend=-1) == 0
 
@@ -57,7 +58,7 @@ def two_way_pairs(rng: np.random.Generator, degrees: np.ndarray) -> np.ndarray:
     keys = np.sort(pair_keys(stubs[::2], stubs[1::2], size))
     stalls, previous = 0, keys.size + 1
     for _ in range(_MOST_REPAIRS):
-        faults = np.flatnonzero(_repeats(keys) | (keys % (size + 1) == 0))
+        faults = np.flatnonzero(repeats(keys) | (keys % (size + 1) == 0))
         if faults.size == 0:
             return keys
         stalls, previous = (stalls + 1 if faults.size == previous else 0), faults.size
@@ -81,13 +82,14 @@ def _swap_ends(
     c, d = rng.permuted(np.stack(np.divmod(keys[partners], size)), axis=0)
     proposed = np.stack([pair_keys(a, c, size), pair_keys(b, d, size)])
     ordered = np.sort(proposed, axis=None)
-    taken = _contains(keys, proposed) | _contains(ordered[_repeats(ordered)], proposed)
+    taken = contains(keys, proposed) | contains(ordered[repeats(ordered)], proposed)
     accepted = (a != c) & (b != d) & ~taken.any(axis=0)
     kept = np.delete(keys, np.append(chosen[accepted], partners[accepted]))
-    return _merge(kept, np.sort(proposed[:, accepted], axis=None))
+    return merge(kept, np.sort(proposed[:, accepted], axis=None))
 
 
-def _merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two sorted arrays as one."""
     # A stable sort finds the two sorted runs, and so takes linear time.
     return np.sort(np.append(first, second), kind="stable")
 
@@ -121,11 +123,11 @@ def fill_inputs(rng: np.random.Generator, keys: np.ndarray, degrees: np.ndarray)
         allowed = np.delete(np.arange(size), np.append(keys[start:stop] % size, hub))
         direct.append(hub * size + np.sort(rng.choice(allowed, missing[hub], replace=False)))
         missing[hub] = 0
-    keys = _merge(keys, np.concatenate(direct))
+    keys = merge(keys, np.concatenate(direct))
     targets = np.repeat(np.arange(size), missing)
     while targets.size:
         sources = rng.integers(size - 1, size=targets.size)
         drawn = np.sort(targets * size + sources + (sources >= targets))
-        again = _repeats(drawn) | _contains(keys, drawn)
-        keys, targets = _merge(keys, drawn[~again]), drawn[again] // size
+        again = repeats(drawn) | contains(keys, drawn)
+        keys, targets = merge(keys, drawn[~again]), drawn[again] // size
     return keys

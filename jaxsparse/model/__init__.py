@@ -3,9 +3,11 @@
 from jaxsparse.model.bonds import Discrete, Gaussian, PlusMinus
 from jaxsparse.model.degrees import Degrees, Poisson, PowerLaw, Regular
 from jaxsparse.model.model import Model
-from jaxsparse.model.rules import Glauber, MajorityVote, Metropolis, Rule
+from jaxsparse.model.populations import Population
+from jaxsparse.model.rules import SIS, Glauber, MajorityVote, Metropolis, Rule
 
 __all__ = [
+    "SIS",
     "Degrees",
     "Discrete",
     "Gaussian",
@@ -15,6 +17,7 @@ __all__ = [
     "Model",
     "PlusMinus",
     "Poisson",
+    "Population",
     "PowerLaw",
     "Regular",
     "Rule",

@@ -2,16 +2,17 @@
 
 import abc
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxsparse._base import checks
-from jaxsparse.model.parameters import Part, Table
+from jaxsparse.model.parameters import BIAS, COUPLING, TABLE, WIDTH, Part, Tabulated
 
 
 class BondLaw(Part):
@@ -26,7 +27,7 @@ class BondLaw(Part):
         """The atoms' values and probabilities."""
 
     @property
-    def blur(self) -> Any:
+    def blur(self) -> Float[Array, ""] | None:
         """The width of the noise on each atom, or None for a law that never has any."""
         return None
 
@@ -41,7 +42,7 @@ class BondLaw(Part):
         return None
 
     def atom_count(self) -> int:
-        return jax.eval_shape(type(self).atoms, self)[0].size
+        return 2 if self.unit is not None else jax.eval_shape(type(self).atoms, self)[0].size
 
     def sign_bias(self) -> Float[Array, ""]:
         """For a law with a `unit`: the mean of bond / J."""
@@ -94,11 +95,11 @@ class PlusMinus(BondLaw):
     eta: Float[Array, ""]
     J: Float[Array, ""]
 
-    _DOMAINS: ClassVar = {"eta": checks.SIGNED_UNIT, "J": checks.FINITE}
+    DESCRIPTORS: ClassVar = {"eta": BIAS, "J": COUPLING}
 
-    def __init__(self, eta: Any, J: Any = 1.0) -> None:
-        self.eta = checks.real("eta", eta, self._DOMAINS["eta"])
-        self.J = checks.real("J", J)
+    def __init__(self, eta: ArrayLike, J: ArrayLike = 1.0) -> None:
+        self.eta = self.checked_parameter("eta", eta)
+        self.J = self.checked_parameter("J", J)
 
     def atoms(self) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
         signs = jnp.array([-1.0, 1.0])
@@ -117,7 +118,8 @@ class WeightedLaw(BondLaw):
 
     _resolution: int | None = eqx.field(static=True, default=None, kw_only=True)
 
-    def _set_resolution(self, resolution: int | None) -> None:
+    def set_resolution(self, resolution: int | None) -> None:
+        """For a constructor: check and keep the user's `resolution`."""
         given = resolution is not None
         self._resolution = checks.integer("resolution", resolution, 1) if given else None
 
@@ -130,14 +132,14 @@ class WeightedLaw(BondLaw):
         """The size of a quadrature under `jit` and `vmap`, as a multiple of the default."""
         return self._resolution or 1
 
-    def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"resolution": self._resolution}
+    def constructor_arguments(self) -> dict[str, Any]:
+        return super().constructor_arguments() | {"resolution": self._resolution}
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         return super()._rows() | ({"resolution": self.resolution} if self.resolution > 1 else {})
 
 
-class Discrete(WeightedLaw, Table):
+class Discrete(WeightedLaw, Tabulated):
     """Bonds that take each of `values` with the matching entry of `probabilities`.
 
     The theory sums over many values by quadrature, and sizes it from the parameters. Under `jit`
@@ -151,10 +153,16 @@ class Discrete(WeightedLaw, Table):
     values: Float[Array, " atom"]
     probabilities: Float[Array, " atom"]
 
-    _DOMAINS: ClassVar = {"values": checks.FINITE, "probabilities": checks.NON_NEGATIVE}
+    DESCRIPTORS: ClassVar = {"values": COUPLING, "probabilities": TABLE}
 
-    def __init__(self, values: Any, probabilities: Any, *, resolution: int | None = None) -> None:
-        self._set_resolution(resolution)
+    def __init__(
+        self,
+        values: ArrayLike | Sequence[float],
+        probabilities: ArrayLike | Sequence[float],
+        *,
+        resolution: int | None = None,
+    ) -> None:
+        self.set_resolution(resolution)
         self.values = checks.real("values", values, ndim=(1,))
         self.probabilities = checks.probabilities("probabilities", probabilities)
         if self.values.shape != self.probabilities.shape:
@@ -177,12 +185,12 @@ class Gaussian(WeightedLaw):
     mean: Float[Array, ""]
     std: Float[Array, ""]
 
-    _DOMAINS: ClassVar = {"mean": checks.FINITE, "std": checks.NON_NEGATIVE}
+    DESCRIPTORS: ClassVar = {"mean": COUPLING, "std": WIDTH}
 
-    def __init__(self, mean: Any, std: Any, *, resolution: int | None = None) -> None:
-        self._set_resolution(resolution)
-        self.mean = checks.real("mean", mean)
-        self.std = checks.real("std", std, self._DOMAINS["std"])
+    def __init__(self, mean: ArrayLike, std: ArrayLike, *, resolution: int | None = None) -> None:
+        self.set_resolution(resolution)
+        self.mean = self.checked_parameter("mean", mean)
+        self.std = self.checked_parameter("std", std)
 
     def atoms(self) -> tuple[Float[Array, "1"], Float[Array, "1"]]:
         return self.mean[None], jnp.ones(1)
@@ -192,11 +200,33 @@ class Gaussian(WeightedLaw):
         return self.std
 
 
-def empirical_law(couplings: np.ndarray) -> BondLaw:
-    """The law of a list of couplings: `PlusMinus` if they have one magnitude."""
-    if couplings.size == 0:
-        return PlusMinus(1.0)
-    values, counts = np.unique(couplings, return_counts=True)
-    if np.all(abs(values) == abs(values[0])):
-        return PlusMinus(np.sign(couplings).mean(), abs(values[0]))
-    return Discrete(values, counts / couplings.size)
+def checked_bond_law(law: object, name: str = "bonds") -> BondLaw:
+    return checks.instance(name, law, BondLaw, "PlusMinus, Discrete or Gaussian")  # type: ignore[type-abstract]
+
+
+def quantile_coupling(
+    values: Float[Array, " atom"],
+    probabilities: Float[Array, " atom"],
+    other_values: Float[Array, " other"],
+    other_probabilities: Float[Array, " other"],
+) -> Float[Array, "atom other"]:
+    """The joint law of two bonds that are the same quantile of their own laws.
+
+    If F and G are the two distribution functions, the joint one is min(F, G). Where a step of F is
+    level with one of G there is a kink, and a derivative is the mean of its two sides. At 0 and 1
+    there is only one side, and the product F G has the right derivative in each law.
+    """
+    order, other_order = jnp.argsort(values), jnp.argsort(other_values)
+    F, G = jnp.cumsum(probabilities[order]), jnp.cumsum(other_probabilities[other_order])
+    f, g = jnp.broadcast_arrays(F[:, None], G[None, :])
+
+    slack = 16 * checks.rounding_unit()
+    at_end = (f <= slack) | (f >= 1 - slack)
+    where_level = jnp.where(at_end, f * g, (f + g) / 2)
+    joint = jnp.where(abs(f - g) <= slack, where_level, jnp.where(f < g, f, g))
+
+    # The last row and column are the two laws themselves, whatever the ties.
+    joint = joint.at[:, -1].set(F).at[-1, :].set(G)
+    steps = jnp.diff(jnp.diff(joint, axis=0, prepend=0.0), axis=1, prepend=0.0)
+    steps -= jax.lax.stop_gradient(jnp.where(steps <= slack, steps, 0))  # Rounding, not weight.
+    return steps[jnp.argsort(order)][:, jnp.argsort(other_order)]

@@ -1,6 +1,7 @@
 """In-degree distributions p(k)."""
 
 import abc
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
@@ -8,14 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks
-from jaxsparse.model.parameters import Part, Table
+from jaxsparse.model.parameters import TABLE, Descriptor, Part, Tabulated
 
 LARGEST_DEGREE = 10**7
 POISSON_TAIL = 1e-10
 """The largest share of links that a Poisson table may leave out."""
+_SPARE_TABLE = 128
+"""The least length of a Poisson table with room to spare. It holds any c up to 68."""
 
 
 class DegreeLaw(Part):
@@ -46,9 +49,23 @@ class DegreeLaw(Part):
         unlinked = (jnp.arange(self.k_max) == max(self.k_min - 1, 0)).astype(links.dtype)
         return jnp.where(total > 0, links / jnp.where(total > 0, total, 1), unlinked)
 
-    def _with_spare_degrees(self) -> Self:
+    # A law with no largest degree is held in a table, whose length limits its parameters.
+
+    def with_spare_degrees(self) -> Self:
         """The same law with room for larger parameters, for solvers that are cheap in k_max."""
         return self
+
+    def with_fixed_table(self) -> Self:
+        """The same law with a table that keeps its length, whatever its parameters become."""
+        return self
+
+    def reachable_domain(self, name: str) -> checks.Domain:
+        """The part of a parameter's domain that the present table holds."""
+        return self.DESCRIPTORS[name].domain
+
+
+def checked_degree_law(law: object) -> DegreeLaw:
+    return checks.instance("degrees", law, DegreeLaw, "Regular, Poisson, PowerLaw or Degrees")  # type: ignore[type-abstract]
 
 
 class Regular(DegreeLaw):
@@ -100,10 +117,10 @@ class Poisson(DegreeLaw):
     _automatic: bool = eqx.field(static=True)
 
     k_min: ClassVar[int] = 0
-    _DOMAINS: ClassVar = {"c": checks.Domain(0, LARGEST_DEGREE / 2)}
+    DESCRIPTORS: ClassVar = {"c": Descriptor(checks.Domain(0, LARGEST_DEGREE / 2), "degree")}
 
-    def __init__(self, c: Any, k_max: int | None = None) -> None:
-        self.c = checks.real("c", c, self._DOMAINS["c"])
+    def __init__(self, c: ArrayLike, k_max: int | None = None) -> None:
+        self.c = self.checked_parameter("c", c)
         self._automatic = k_max is None
         value = checks.known(self.c)
         known = float(value) if value is not None and 0 <= float(value) <= LARGEST_DEGREE else 0.0
@@ -120,14 +137,25 @@ class Poisson(DegreeLaw):
                 f"{_poisson_table_size(known)}, or give a truncated law as Degrees(probabilities)"
             )
 
-    def _replace(self, **changes: Any) -> Self:
+    @classmethod
+    def with_table(cls, c: ArrayLike, k_max: int, grows: bool) -> Self:
+        """The law with a table of this length, which `grows` with c or not."""
+        law = cls(c, k_max)
+        object.__setattr__(law, "_automatic", bool(grows))
+        return law
+
+    @property
+    def grows(self) -> bool:
+        """Whether the table follows c, because the user gave no `k_max`."""
+        return self._automatic
+
+    def with_values(self, **changes: Any) -> Self:
         c = changes.get("c", self.c)
-        if "k_max" in changes or not self._automatic:
+        if "k_max" in changes or not self.grows:
             return type(self)(c, changes.get("k_max", self.k_max))
         # Never shrinking the table keeps compiled functions valid.
         needed = 0 if checks.known(c) is None else type(self)(c).k_max
-        law = type(self)(c, max(needed, self.k_max))
-        object.__setattr__(law, "_automatic", True)
+        law = self.with_table(c, max(needed, self.k_max), grows=True)
         if "c" in changes:
             law._warn_if_hidden()
         return law
@@ -144,13 +172,19 @@ class Poisson(DegreeLaw):
         """The largest c whose tail the table holds."""
         return float(scipy.special.gammaincinv(self.k_max, POISSON_TAIL))
 
-    def _with_spare_degrees(self) -> Self:
-        if not self._automatic:
+    def with_spare_degrees(self) -> Self:
+        if not self.grows:
             return self
-        return type(self)(self.c, max(128, 2 * self.k_max))
+        return type(self)(self.c, max(_SPARE_TABLE, 2 * self.k_max))
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & (self.c <= self._largest_c() * (1 + 1e-6))
+    def with_fixed_table(self) -> Self:
+        return type(self)(self.c, self.k_max)
+
+    def reachable_domain(self, name: str) -> checks.Domain:
+        return checks.Domain(0, self._largest_c())
+
+    def is_consistent(self) -> Bool[Array, ""]:
+        return self.c <= self._largest_c() * (1 + 1e-6)  # The end itself may be in float32.
 
     @property
     def mean_degree(self) -> Float[Array, ""]:
@@ -179,10 +213,10 @@ class PowerLaw(DegreeLaw):
     k_min: int = eqx.field(static=True)
     k_max: int = eqx.field(static=True)
 
-    _DOMAINS: ClassVar = {"gamma": checks.FINITE}
+    DESCRIPTORS: ClassVar = {"gamma": Descriptor(checks.FINITE, "exponent")}
 
-    def __init__(self, gamma: Any, k_min: int, k_max: int) -> None:
-        self.gamma = checks.real("gamma", gamma)
+    def __init__(self, gamma: ArrayLike, k_min: int, k_max: int) -> None:
+        self.gamma = self.checked_parameter("gamma", gamma)
         self.k_min = checks.integer("k_min", k_min, 1, LARGEST_DEGREE)
         self.k_max = checks.integer("k_max", k_max, self.k_min, LARGEST_DEGREE)
 
@@ -191,7 +225,7 @@ class PowerLaw(DegreeLaw):
         return jnp.pad(jax.nn.softmax(-self.gamma * log_k), (self.k_min, 0))
 
 
-class Degrees(DegreeLaw, Table):
+class Degrees(DegreeLaw, Tabulated):
     """Any table of probabilities, indexed from k = 0.
 
     Results depend on the table divided by its sum, so a gradient is that of the normalised law.
@@ -203,13 +237,13 @@ class Degrees(DegreeLaw, Table):
     probabilities: Float[Array, " k"]
 
     k_min: ClassVar[int] = 0
-    _DOMAINS: ClassVar = {"probabilities": checks.NON_NEGATIVE}
+    DESCRIPTORS: ClassVar = {"probabilities": TABLE}
 
-    def __init__(self, probabilities: Any) -> None:
+    def __init__(self, probabilities: ArrayLike | Sequence[float]) -> None:
         self.probabilities = checks.probabilities("probabilities", probabilities)
 
     @classmethod
-    def from_sequence(cls, ks: Any) -> "Degrees":
+    def from_sequence(cls, ks: ArrayLike | Sequence[int]) -> "Degrees":
         """The empirical law of a list of in-degrees, one per node."""
         if checks.is_traced(ks):
             raise TypeError("ks fixes the length of the table, so it cannot be a traced value")

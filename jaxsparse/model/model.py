@@ -1,48 +1,37 @@
 """The model: a graph ensemble, an update rule, a field and an initial state."""
 
-from collections.abc import Iterable
-from typing import Any, Protocol, runtime_checkable
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsparse._base import checks
 from jaxsparse._base.records import Record
-from jaxsparse.model import audit
-from jaxsparse.model.bonds import BondLaw, empirical_law
-from jaxsparse.model.degrees import DegreeLaw, Degrees
+from jaxsparse.model import audit, empirical, names, validity
+from jaxsparse.model.bonds import BondLaw, checked_bond_law
+from jaxsparse.model.degrees import DegreeLaw, Degrees, checked_degree_law
+from jaxsparse.model.empirical import GraphLike, NodeLabels
+from jaxsparse.model.ensemble import Ensemble, describe
+from jaxsparse.model.parameters import OF_MODEL, Part, Role
+from jaxsparse.model.populations import (
+    BondsByPopulation,
+    DegreesByPopulation,
+    Population,
+    checked_populations,
+)
 from jaxsparse.model.rules import Glauber, Rule
-from jaxsparse.model.update import update_of
 
-_DOMAINS = {
-    "beta": checks.Domain(0, infinite=True),
-    "epsilon": checks.UNIT,
-    "theta": checks.FINITE,
-    "m0": checks.SIGNED_UNIT,
-    "rate": checks.UNIT,
-    "self_coupling": checks.FINITE,
-}
 _PAPERS_UPDATE = {"rule": Glauber(), "rate": 1, "self_coupling": 0}
 _ARGUMENTS = ("degrees", "bonds", "beta", "epsilon", "theta", "m0", "normalize", *_PAPERS_UPDATE)
-_PREFIXES = {"degrees": "degree_", "bonds": "bond_", "rule": "rule_"}
-"""The parts of a model, and what sets a name apart that two of them share."""
-
-
-@runtime_checkable
-class Network(Protocol):
-    """What a model needs of a `Graph`, which lies above it in the order of imports."""
-
-    @property
-    def size(self) -> int: ...
-    @property
-    def targets(self) -> Any: ...
-    @property
-    def couplings(self) -> Any: ...
-    @property
-    def reciprocity(self) -> float: ...
+_STRUCTURAL = {"epsilon": (0, 1), "rate": (1,), "self_coupling": (0,)}
+"""The plain Python numbers that are structure, and no leaves."""
+_RANK_PER_NODE = {"theta": 2, "m0": 1}
+"""The rank at which an argument has one value for each node of a given graph."""
 
 
 class Model(Record):
@@ -52,7 +41,7 @@ class Model(Record):
 
         h_i(t) = theta(t) + self_coupling sigma_i(t) + (1 / c) sum_j J_ij sigma_j(t)
 
-    and j runs over the inputs of i.
+    and j runs over the inputs of i. `Model.from_populations` gives several kinds of node.
 
     Args:
         degrees: the in-degree law, of mean c: `Regular`, `Poisson`, `PowerLaw` or `Degrees`.
@@ -65,7 +54,8 @@ class Model(Record):
             t + 1. On a given graph also per node, with shape (1, size) or (steps, size).
         m0: the mean of the independent initial spins. On a given graph also one value per node.
         normalize: whether couplings are J / c, as in the paper, or plain J.
-        rule: `Glauber()`, `Metropolis()`, `MajorityVote(noise)`, or your own `Rule`.
+        rule: `Glauber()`, `Metropolis()`, `MajorityVote(noise)`, `SIS(infection, recovery)`, or
+            your own `Rule`.
         rate: the probability that a spin is updated in a step. A plain 1 is structure.
         self_coupling: the weight of a spin in its own field. A plain 0 is structure.
 
@@ -85,51 +75,72 @@ class Model(Record):
     rule: Rule
     _rate: Float[Array, ""] | None
     _self_coupling: Float[Array, ""] | None
+    _names: tuple[str, ...] | None = eqx.field(static=True)
+    _populations: tuple[Population, ...] | None
 
     def __init__(
         self,
         degrees: DegreeLaw,
         bonds: BondLaw,
         *,
-        beta: Any = None,
-        epsilon: Any = 0,
-        theta: Any = 0.0,
-        m0: Any = 0.0,
+        beta: ArrayLike | None = None,
+        epsilon: ArrayLike = 0,
+        theta: ArrayLike | Sequence = 0.0,
+        m0: ArrayLike | Sequence = 0.0,
         normalize: bool = True,
         rule: Rule = Glauber(),  # noqa: B008
-        rate: Any = 1,
-        self_coupling: Any = 0,
+        rate: ArrayLike = 1,
+        self_coupling: ArrayLike = 0,
     ) -> None:
-        def leaf(name: str, value: Any, *structural: int) -> Array | None:
-            plain = type(value) in (int, float) and value in structural
-            return None if plain else checks.real(name, value, _DOMAINS[name])
-
-        laws = "Regular, Poisson, PowerLaw or Degrees"
-        self.degrees = checks.instance("degrees", degrees, DegreeLaw, laws)  # type: ignore[type-abstract]
-        self.bonds = checks.instance("bonds", bonds, BondLaw, "PlusMinus, Discrete or Gaussian")  # type: ignore[type-abstract]
-        self.rule = _checked_rule(rule)
-        if beta is None and self.rule.reads_argument("beta"):
-            raise TypeError(f"Model needs beta=..., which {type(rule).__name__} uses")
-        self.beta = checks.real("beta", 1.0 if beta is None else beta, _DOMAINS["beta"])
-        self.theta = checks.real("theta", _unlabelled("theta", theta, 2), ndim=(0, 1, 2))
-        self.m0 = checks.real("m0", _unlabelled("m0", m0, 1), _DOMAINS["m0"], ndim=(0, 1))
-        self.normalize = checks.flag("normalize", normalize)
-        self._epsilon = leaf("epsilon", epsilon, 0, 1)
-        self._static_epsilon = int(epsilon) if self._epsilon is None else None
-        self._rate = leaf("rate", rate, 1)
-        self._self_coupling = leaf("self_coupling", self_coupling, 0)
+        self._names = self._populations = None
+        self._set(degrees=degrees, bonds=bonds, rule=rule)
+        self._set(beta=beta, theta=theta, m0=m0, normalize=normalize)
+        self._set(epsilon=epsilon, rate=rate, self_coupling=self_coupling)
 
     @classmethod
-    def from_graph(cls, graph: Network, **options: Any) -> "Model":
-        """The ensemble with a graph's in-degrees, its reciprocity as epsilon, and its bond law.
+    def from_populations(cls, populations: Mapping[str, Population], **options: Any) -> "Model":
+        """An ensemble with several kinds of node.
+
+        Of the L(b, a) links from b into a, epsilon min(L(a, b), L(b, a)) are two-way. The two bonds
+        of such a link are the same quantile of their laws. The c of 1 / c is the mean in-degree of
+        all nodes. Parameters have names such as `"E.share"`, `"E.c"` and `"I->E.J"`.
+
+        Args:
+            populations: a `Population` for each name. Results list them in this order.
+            **options: `beta` and the other keywords of `Model`, which are common to all.
+
+        Returns:
+            A `Model`.
+
+        >>> up, down = js.PlusMinus(1.0), js.PlusMinus(-1.0)
+        >>> populations = {
+        ...     "E": js.Population(0.8, js.Regular(3), {"E": (0.7, up), "I": (0.3, down)}),
+        ...     "I": js.Population(0.2, js.Regular(4), {"E": (1.0, up)}, theta=-0.2),
+        ... }
+        >>> model = js.Model.from_populations(populations, beta=0.9)
+        >>> print(f"{model.replace({'E.share': 0.7}).parameters['I.share']:.1f}")
+        0.3
+        """
+        populations = checked_populations(populations)
+        model = cls(DegreesByPopulation(), BondsByPopulation(), **options)
+        model._set_populations(populations)
+        return model
+
+    @classmethod
+    def from_graph(
+        cls, graph: GraphLike, *, populations: NodeLabels | None = None, **options: Any
+    ) -> "Model":
+        """The ensemble with a graph's in-degrees, its share of two-way links, and its bond law.
 
         The bonds are `PlusMinus` if all couplings have one magnitude, and otherwise `Discrete`.
-        The ensemble has no loops, no correlations between degrees or couplings, and one bond for
-        both directions of a two-way link, whatever the graph has. Nor has it the graph's
+        The ensemble has no loops. Without `populations` it has no correlations between degrees or
+        couplings either, and one bond for both directions of a two-way link. Nor has it the graph's
         self-couplings, which count only where the graph itself is passed as `graph=`.
 
         Args:
             graph: a `Graph`.
+            populations: a label for each node, or `"degrees"` to class the nodes by their
+                in-degrees and out-degrees. Each class then has its own laws.
             **options: `beta` and the other keywords of `Model`, except `epsilon`.
 
         Returns:
@@ -142,10 +153,14 @@ class Model(Record):
         """
         if checks.is_traced(graph):
             raise TypeError("graph fixes the lengths of the model's tables, so it cannot be traced")
-        checks.instance("graph", graph, Network, "a jaxsparse.Graph")  # type: ignore[type-abstract]
-        in_degrees = np.bincount(np.asarray(graph.targets), minlength=graph.size)
-        bonds = empirical_law(np.asarray(graph.couplings, np.float64))
-        return cls(Degrees.from_sequence(in_degrees), bonds, epsilon=graph.reciprocity, **options)
+        checks.instance("graph", graph, GraphLike, "a jaxsparse.Graph")  # type: ignore[type-abstract]
+        reciprocity: float = graph.reciprocity  # type: ignore[attr-defined]
+        if populations is None:
+            degrees = Degrees.from_sequence(empirical.in_degrees(graph))
+            bonds = empirical.bond_law(np.asarray(graph.couplings, np.float64))
+            return cls(degrees, bonds, epsilon=reciprocity, **options)
+        found, epsilon = empirical.populations_of(graph.with_populations(populations), reciprocity)
+        return cls.from_populations(found, epsilon=epsilon, **options)
 
     @property
     def epsilon(self) -> Any:
@@ -153,140 +168,171 @@ class Model(Record):
         return self._epsilon if self._static_epsilon is None else self._static_epsilon
 
     @property
-    def rate(self) -> Any:
+    def rate(self) -> Array | int:
         """The integer 1 if it is structure, and otherwise an array."""
         return 1 if self._rate is None else self._rate
 
     @property
-    def self_coupling(self) -> Any:
+    def self_coupling(self) -> Array | int:
         """The integer 0 if it is structure, and otherwise an array."""
         return 0 if self._self_coupling is None else self._self_coupling
 
     @property
+    def populations(self) -> dict[str, Population] | None:
+        """Each `Population` by its name, or None for a model without any."""
+        if self._names is None or self._populations is None:
+            return None
+        return dict(zip(self._names, self._populations, strict=True))
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """Every continuous parameter, by the flat name that `replace` takes."""
-        found = {name: value for name, value in self._rows().items() if name in _DOMAINS}
-        named = [(part, name) for part in _PREFIXES for name in getattr(self, part)._domains()]
-        for part, name in named:
-            shared = len(_owners(self, name)) > 1
-            found[_PREFIXES[part] * shared + name] = getattr(getattr(self, part), name)
-        return found
+        own = {name: value for name, value in self._rows().items() if name in OF_MODEL}
+        return own | dict(names.values_in_parts(self))
 
-    def replace(self, **changes: Any) -> "Model":
+    def replace(self, by_name: Mapping[str, object] | None = None, /, **changes: object) -> "Model":
         """A copy with new values, given by flat names such as `beta`, `eta` or `c`.
 
         `degrees`, `bonds`, `rule` and `normalize` may be replaced too. A name that two of these
         share takes a prefix: `degree_probabilities`, `bond_probabilities`, `rule_gamma`.
+
+        The names of populations go in a dict: `replace({"I.theta": 0.1, "I->E.J": 2.0})`. When a
+        share is replaced, the others keep their ratios and fill what is left.
         """
-        own = {name: changes.pop(name, getattr(self, name)) for name in _ARGUMENTS}
-        model = Model(**own)
-        by_part: dict[str, dict[str, Any]] = {}
+        if by_name is not None:
+            checks.instance("replace's argument", by_name, Mapping, "a dict of names and values")  # type: ignore[type-abstract]
+            changes = {**by_name, **changes}
+        if self._names is not None and changes.keys() & {"degrees", "bonds"}:
+            raise ValueError(
+                "this model has laws for each population: replace those, by names such as "
+                f"'{self._names[0]}.degrees' and 'source->target.bonds'"
+            )
+        model = copy.copy(self)
+        model._set(**{name: changes.pop(name) for name in _ARGUMENTS if name in changes})
+
+        in_parts: dict[str, dict[str, object]] = {}
+        in_populations: dict[names.Address, object] = {}
         for name, value in changes.items():
-            part, field = locate(model, name)
-            by_part.setdefault(part, {})[field] = value
-        parts = {part: own[part]._replace(**new) for part, new in by_part.items()}
-        return Model(**own | parts) if parts else model
+            where = names.address(
+                model, checks.instance("a parameter's name", name, str, "a string")
+            )
+            if where.population is None:
+                in_parts.setdefault(where.owner, {})[where.field] = value
+            else:
+                in_populations[where] = value
+        for owner, values in in_parts.items():
+            model._set(**{owner: getattr(model, owner).with_values(**values)})
+        if in_populations:
+            model._set_populations(
+                names.changed_populations(model.populations or {}, in_populations)
+            )
+        return model
 
-    def _rows(self) -> dict[str, Any]:
+    def with_laws(
+        self,
+        degrees: Callable[[DegreeLaw], DegreeLaw] = lambda law: law,
+        bonds: Callable[[BondLaw], BondLaw] = lambda law: law,
+    ) -> "Model":
+        """A copy with a function applied to every degree law, and another to every bond law."""
+        if self.populations is None:
+            return self.replace(degrees=degrees(self.degrees), bonds=bonds(self.bonds))
+        model, changed = copy.copy(self), {}
+        for name, population in self.populations.items():
+            inputs = {key: (share, bonds(law)) for key, (share, law) in population.inputs.items()}
+            changed[name] = population.with_values(
+                degrees=degrees(population.degrees), inputs=inputs
+            )
+        model._set_populations(changed)
+        return model
+
+    def _set(self, **arguments: object) -> None:
+        """Check arguments of the constructor, and store them in a model that is being made."""
+        for name, value in arguments.items():
+            if name == "beta" and value is None:
+                value = _unused_beta(_checked_rule(arguments.get("rule", self.rule)))
+            if name not in _STRUCTURAL:
+                object.__setattr__(self, name, _checked_argument(name, value))
+                continue
+            is_structure = type(value) in (int, float) and value in _STRUCTURAL[name]
+            leaf = None if is_structure else _checked_argument(name, value)
+            object.__setattr__(self, f"_{name}", leaf)
+            if name == "epsilon":
+                object.__setattr__(
+                    self, "_static_epsilon", int(value == 1) if is_structure else None
+                )
+
+    def _set_populations(self, populations: dict[str, Population]) -> None:
+        object.__setattr__(self, "_names", tuple(populations))
+        object.__setattr__(self, "_populations", tuple(populations.values()))
+
+    def _rows(self) -> dict[str, object]:
         rows = {name: getattr(self, name) for name in _ARGUMENTS}
-        usual = [name for name, value in _PAPERS_UPDATE.items() if type(rows[name]) is type(value)]
-        return {name: value for name, value in rows.items() if name not in usual}
+        hidden = [name for name, value in _PAPERS_UPDATE.items() if type(rows[name]) is type(value)]
+        if self._names is not None:
+            rows = {"populations": self.populations} | rows
+            hidden += ["degrees", "bonds"]
+        return {name: value for name, value in rows.items() if name not in hidden}
 
 
-def _checked_rule(rule: Any) -> Rule:
+def _checked_argument(name: str, value: object) -> object:
+    match name:
+        case "degrees":
+            return checked_degree_law(value)
+        case "bonds":
+            return checked_bond_law(value)
+        case "rule":
+            return _checked_rule(value)
+        case "normalize":
+            return checks.flag(name, value)
+    largest_rank = _RANK_PER_NODE.get(name, 0)
+    if largest_rank:
+        _require_no_labels(name, value)
+    return checks.real(name, value, OF_MODEL[name].domain, ndim=range(largest_rank + 1))
+
+
+def _unused_beta(rule: Rule) -> float:
+    """What stands in for a beta that was left out."""
+    if rule.reads_argument("beta"):
+        raise TypeError(f"Model needs beta=..., which {type(rule).__name__} uses")
+    return 1.0
+
+
+def _checked_rule(value: object) -> Rule:
     wanted = "Glauber(), Metropolis(), MajorityVote(noise) or an instance of your own Rule"
-    checks.instance("rule", rule, Rule, wanted)  # type: ignore[type-abstract]
-    for name in rule._arguments().keys() & set(_ARGUMENTS):
+    rule = checks.instance("rule", value, Rule, wanted)  # type: ignore[type-abstract]
+    for name in rule.constructor_arguments().keys() & set(_ARGUMENTS):
         raise ValueError(
             f"{type(rule).__name__} has a field {name!r}, which is also an argument of Model, so "
             "that name would be ambiguous; rename the field"
         )
-    return rule._replace()
+    return rule.with_values()
 
 
-def _unlabelled(name: str, value: Any, rank_per_node: int) -> Any:
+def _require_no_labels(name: str, value: Any) -> None:
     """Refuse values per node that carry labels: a model has no graph to match them to."""
-    nested = isinstance(value, list | tuple)
-    for item in value if nested else [value]:
+    items, outer_rank = (value, 1) if isinstance(value, list | tuple) else ([value], 0)
+    for item in items:
         labelled = hasattr(item, "iloc") or hasattr(item, "coords")
-        if labelled and nested + item.ndim == rank_per_node:
+        if labelled and outer_rank + np.ndim(item) == _RANK_PER_NODE[name]:
             raise TypeError(
                 f"{name} has labelled values per node, in an order that need not be the graph's. "
                 "Put them in its order: series.loc[list(graph.labels)].to_numpy(), or for a table "
                 "with a column per node, table[list(graph.labels)].to_numpy()"
             )
-    return value
 
 
-def _owners(model: Model, name: str) -> list[str]:
-    return [part for part in _PREFIXES if name in getattr(model, part)._arguments()]
+# Checks
 
 
-def locate(model: Model, name: str) -> tuple[str, str]:
-    """Which part of the model holds the flat `name`, and what it is called there."""
-    owners = _owners(model, name)
-    if len(owners) == 1:
-        return owners[0], name
-    if owners:
-        longer = " or ".join(_PREFIXES[part] + name for part in owners)
-        raise ValueError(f"{name!r} is ambiguous in this model: use {longer}")
-    for part, prefix in _PREFIXES.items():
-        if part in _owners(model, name.removeprefix(prefix)):
-            return part, name.removeprefix(prefix)
-    known = [*_DOMAINS, *(x for part in _PREFIXES for x in getattr(model, part)._arguments())]
-    raise ValueError(f"unknown parameter {name!r}: this model has {', '.join(known)}")
-
-
-def parameter(model: Model, name: str) -> tuple[Array, checks.Domain]:
-    """The value and the domain of a continuous parameter."""
-    checks.instance("a parameter's name", name, str, "a string")
-    if name in _DOMAINS:
-        return jnp.asarray(getattr(model, name), dtype=float), _DOMAINS[name]
-    owner, field = locate(model, name)
-    part = getattr(model, owner)
-    if field not in part._domains():
-        raise ValueError(
-            f"{name!r} is a whole number in {type(part).__name__}, so it cannot vary continuously; "
-            f"the continuous parameters are {', '.join(model.parameters)}"
-        )
-    value = getattr(part, field)
-    if owner == "rule" and field not in part.domains and checks.known(model) is not None:
-        return value, _tried_domain(checks.known(model), name, value)
-    return value, part._domains()[field]
-
-
-def with_leaves(model: Model, names: Iterable[str]) -> Model:
-    """The model with these parameters as leaves, even where their values were structure."""
-    values = {name: parameter(model, name)[0] for name in names}
-    return model.replace(**{name: value for name, value in values.items() if name in _DOMAINS})
-
-
-def _tried_domain(model: Any, name: str, value: Array) -> checks.Domain:
-    """For a rule's parameter with no declared domain: any of -1, 0 and 1 past which it fails."""
-
-    def fails(x: float) -> bool:
-        with jax.ensure_compile_time_eval():
-            return bool(_trials(model.replace(**{name: jnp.full(value.shape, x)}))[0][0].any())
-
-    now = np.asarray(checks.known(value))
-    low = next((end for end in (0, -1) if now.min() >= end and fails(end - 1e-3)), -np.inf)
-    return checks.Domain(low, 1 if now.max() <= 1 and fails(1 + 1e-3) else np.inf)
-
-
-def _trials(model: Model) -> tuple[Array, Array]:
-    scale = coupling_scale(model)
-    return audit.trials(update_of(model), model.degrees, model.bonds, scale, model.theta)
-
-
-def checked(model: Any, *, size: int | None = None) -> Model:
+def checked(model: object, *, size: int | None = None, graph: GraphLike | None = None) -> Model:
     """The first call of every public function: the model in the working dtype, checked afresh.
 
     Pytree operations bypass the constructors, and the dtype may have changed since. Values per
-    node are allowed only for a given graph, of `size` nodes.
+    node are allowed only on a given `graph`, or on one of `size` nodes.
     """
-    checks.instance("model", model, Model)
-    model = model.replace(degrees=model.degrees._replace(), bonds=model.bonds._replace())
-    for name, rank in (("theta", 2), ("m0", 1)):
+    model = _rebuilt(checks.instance("model", model, Model))
+    size = size if graph is None else graph.size
+    for name, rank in _RANK_PER_NODE.items():
         value = getattr(model, name)
         if value.ndim == rank and value.shape[-1] != size:
             needs = "only a given graph allows" if size is None else f"needs {size} for this graph"
@@ -294,74 +340,76 @@ def checked(model: Any, *, size: int | None = None) -> Model:
                 f"{name} has shape {value.shape}, that is one value per node, which {needs}; "
                 "use jax.vmap to sweep over values"
             )
-    if not model.rule._trusted and (values := checks.known(model)) is not None:
-        with jax.ensure_compile_time_eval():
-            audit.require_sound(type(model.rule).__name__, *_trials(values))
+    if model.rule.counts_inputs:
+        model = _with_counted_inputs(model, graph)
+    if not model.rule.is_trusted and (values := checks.known(model)) is not None:
+        audit.require_sound(_for_trials(values))
+    return model
+
+
+def _rebuilt(model: Model) -> Model:
+    """The model with each value converted and checked, once."""
+    own = {name: getattr(model, name) for name in _ARGUMENTS if name not in ("degrees", "bonds")}
+    for name, population in (model.populations or {}).items():
+        own |= {f"{name}.theta": population.theta, f"{name}.m0": population.m0}
+        own[f"{name}.share"] = population.share
+    return model.replace(own).with_laws(lambda x: x.with_values(), lambda x: x.with_values())
+
+
+def _for_trials(model: Model) -> Ensemble:
+    """The ensemble without what no rule sees, so that more models share the compiled trials."""
+    return describe(model.replace(m0=0.0, epsilon=0, rate=1))
+
+
+def _with_counted_inputs(model: Model, graph: GraphLike | None) -> Model:
+    """For a rule that counts its inputs: refuse a model or a graph in which they do not add up."""
+    rule_name = type(model.rule).__name__
+    wiring = checks.known(model.replace(rule=Glauber(), beta=0.0, m0=0.0, epsilon=0, rate=1))
+    if wiring is not None:  # Otherwise `is_valid` decides.
+        audit.require_counted(rule_name, _for_trials(wiring))
+    if graph is None:
+        return model
+
+    with jax.ensure_compile_time_eval():
+        counted = jnp.all(audit.is_one(graph.couplings * coupling_scale(model)))
+        if graph.self_couplings is not None:
+            counted &= jnp.all(graph.self_couplings == 0)
+    if checks.known(counted) is None:
+        # A search may replace one of these two, and the other still fails `is_valid`.
+        return model.replace(checks.nan_unless({"beta": model.beta, "m0": model.m0}, counted))
+    if not checks.known(counted):
+        raise audit.counting_error(
+            rule_name,
+            "every coupling must be +1 and no node may feed itself, but this graph has other "
+            "couplings: use Graph(graph.sources, graph.targets, 1.0, graph.size), "
+            "and normalize=False",
+        )
     return model
 
 
 def is_valid(model: Model) -> Bool[Array, ""]:
     """Whether every traced parameter is in its domain. Pass it to `checks.nan_unless`."""
-    valid = model.degrees._valid() & model.bonds._valid() & model.rule._valid()
-    for name, domain in _DOMAINS.items():
-        valid &= jnp.all(domain.contains(getattr(model, name)))
-    return valid if model.rule._trusted else valid & ~_trials(model)[0].any()
+    return validity.is_valid(describe(model))
 
 
-def is_asymmetric(model: Model) -> bool:
-    """Whether epsilon is the plain number 0, which selects the closed forms."""
-    return model._static_epsilon == 0
-
-
-def is_reciprocal(model: Model) -> bool:
-    """Whether epsilon is the plain number 1, which selects the equilibrium."""
-    return model._static_epsilon == 1
-
-
-def favours_no_sign(model: Model) -> Bool[Array, ""]:
-    """Whether the dynamics has up-down symmetry: no field, and a symmetric rule."""
-    return update_of(model).favours_no_sign(model.theta)
-
-
-def stays_unmagnetized(model: Model) -> Bool[Array, ""]:
-    """Whether the start has up-down symmetry too, so that only rounding could break it."""
-    return favours_no_sign(model) & jnp.all(model.m0 == 0)
-
-
-def with_spare_degrees(model: Model) -> Model:
-    """The model with a roomier Poisson table, for solvers whose cost hardly depends on it."""
-    return model.replace(degrees=model.degrees._with_spare_degrees())
-
-
-def coupling_scale(model: Model) -> Float[Array, ""]:
-    """The factor from a bond J_ij to its coupling: 1 / c, or 1 without `normalize` or links."""
-    if not model.normalize:
-        return jnp.ones(())
-    c = model.degrees.mean_degree
-    return 1 / jnp.where(c > 0, c, 1)
-
-
-def lone_degree(model: Model) -> Any:
-    """0, or 1 for a rule that is undefined without inputs, in a model where all nodes have some."""
-    update = update_of(model)
-    if not update.uses_degree:
-        return 0
-    undefined = jnp.isnan(jax.lax.stop_gradient(update).mean(jnp.array([-1, 1]), 0, 0, 0)).any()
-    return jnp.where(undefined & (model.degrees.pmf()[0] == 0), 1, 0)
+def _fields(model: Model) -> dict[str, Array]:
+    """The model's field and those of its populations, by name."""
+    own = {f"{name}.theta": each.theta for name, each in (model.populations or {}).items()}
+    return {"theta": model.theta} | own
 
 
 def check_schedule(model: Model, steps: int) -> None:
-    """Raise unless the field is constant in time or has one value per step."""
-    theta = model.theta
-    if theta.ndim and theta.shape[0] != steps and (theta.ndim, theta.shape[0]) != (2, 1):
-        raise ValueError(
-            f"theta has shape {theta.shape} but steps={steps}: give a scalar or one value per step "
-            "(on a given graph, a field per node has shape (1, size) or (steps, size))"
-        )
+    """Raise unless every field is constant in time or has one value per step."""
+    for name, theta in _fields(model).items():
+        if theta.ndim and theta.shape[0] != steps and (theta.ndim, theta.shape[0]) != (2, 1):
+            raise ValueError(
+                f"{name} has shape {theta.shape} but steps={steps}: give a scalar or one value per "
+                "step (on a given graph, a field per node has shape (1, size) or (steps, size))"
+            )
 
 
 def field_schedule(model: Model, steps: int) -> Float[Array, "steps ..."]:
-    """The field at each step, of shape (steps,).
+    """The model's own field at each step, of shape (steps,), without that of any population.
 
     A field per node comes back unchanged, with shape (1, size) or (steps, size).
     """
@@ -370,9 +418,182 @@ def field_schedule(model: Model, steps: int) -> Float[Array, "steps ..."]:
 
 
 def constant_field(model: Model, caller: str) -> None:
-    """Raise unless the field is constant in time, for a function that has no time axis."""
-    if model.theta.ndim and model.theta.shape[:-1] != (1,):
+    """Raise unless every field is constant in time, for a function that has no time axis."""
+    for name, theta in _fields(model).items():
+        if theta.ndim and theta.shape[:-1] != (1,):
+            raise ValueError(
+                f"{caller} needs a scalar {name}, or on a given graph one of shape (1, size), got "
+                f"shape {theta.shape}"
+            )
+
+
+# Parameters by name
+
+
+class Parameter(NamedTuple):
+    """A continuous parameter of one model.
+
+    Attributes:
+        owner, field: what holds it, and what it is called there.
+        part: the degree law, bond law or rule that holds it, if one does.
+        population, source: with populations, whose it is, and which of its inputs.
+    """
+
+    value: Array
+    domain: checks.Domain
+    role: Role
+    owner: names.Owner
+    field: str
+    part: Part | None
+    population: str | None
+    source: str | None
+
+    @property
+    def reachable_domain(self) -> checks.Domain:
+        """The domain, or for a Poisson c the part of it that the present table holds."""
+        if isinstance(self.part, DegreeLaw):
+            return self.part.reachable_domain(self.field)
+        return self.domain
+
+
+def parameter(model: Model, name: str) -> tuple[Array, checks.Domain]:
+    """The old form of `parameter_named`, until its last callers have moved."""
+    return parameter_named(model, name)[:2]
+
+
+def locate(model: Model, name: str) -> tuple[str, str]:
+    """The old form of `names.address`, until its last callers have moved."""
+    return names.address(model, name)[:2]
+
+
+def parameter_named(model: Model, name: str) -> Parameter:
+    """All that is known of a continuous parameter."""
+    where = names.address(model, checks.instance("a parameter's name", name, str, "a string"))
+    part, descriptor = names.part_at(model, where), names.descriptor_at(model, where)
+    if descriptor is None:
+        what = "a law" if part is None else f"a whole number in {type(part).__name__}"
         raise ValueError(
-            f"{caller} needs a scalar theta, or on a given graph one of shape (1, size), got shape "
-            f"{model.theta.shape}"
+            f"{name!r} is {what}, so it cannot vary continuously; the continuous parameters are "
+            f"{', '.join(model.parameters)}"
         )
+    value, domain = names.value_at(model, where), descriptor.domain
+    if isinstance(value, int):
+        value = jnp.asarray(value, dtype=float)
+    is_undeclared = isinstance(part, Rule) and where.field not in part.domains
+    if is_undeclared and (values := checks.known(model)) is not None:
+        domain = _tried_domain(values, name, value)
+    owner, field, population, source = where
+    return Parameter(value, domain, descriptor.role, owner, field, part, population, source)
+
+
+def _tried_domain(model: Model, name: str, value: Array) -> checks.Domain:
+    """For a rule's parameter with no declared domain: any of -1, 0 and 1 past which it fails."""
+    past = 1e-3  # Far enough for a probability to leave [0, 1] by more than rounding.
+
+    def fails(x: float) -> bool:
+        with jax.ensure_compile_time_eval():
+            changed = model.replace({name: jnp.full(value.shape, x)})
+            faults, _ = audit.trials(_for_trials(changed))
+            return bool(faults[0].any())
+
+    now = np.asarray(checks.known(value))
+    low = next((end for end in (0, -1) if now.min() >= end and fails(end - past)), -np.inf)
+    return checks.Domain(low, 1 if now.max() <= 1 and fails(1 + past) else np.inf)
+
+
+def natural_size(model: Model, name: str) -> Array | float:
+    """The scale of a parameter: how much it must change to alter the dynamics thoroughly."""
+    found, ensemble = parameter_named(model, name), describe(model)
+    if found.role in ("degree", "exponent"):
+        return 4.0  # Sparse graphs have mean degrees, and exponents, of a few.
+    if found.role not in ("inverse_temperature", "field", "coupling"):
+        return 1.0
+    inputs = ensemble.mean_degree * ensemble.coupling_scale
+    if found.role == "inverse_temperature":
+        size = 1 / (inputs * ensemble.typical_bond())
+    elif found.role == "field":
+        size = 1 / model.beta + inputs * ensemble.typical_bond()
+    else:  # A bond matters once it outweighs the noise and the other bonds.
+        without = model.replace({name: np.zeros(found.value.shape)})
+        size = 1 / (inputs * model.beta) + describe(without).typical_bond()
+    return jnp.where((size > 0) & (size < jnp.inf), size, 1)
+
+
+def with_leaves(model: Model, varied: Iterable[str]) -> Model:
+    """The model with these parameters as leaves, even where their values were structure."""
+    leaves = {}
+    for name in varied:
+        found = parameter_named(model, name)
+        if model.rule.counts_inputs and (found.owner == "bonds" or found.role == "field"):
+            raise audit.counting_error(type(model.rule).__name__, f"{name!r} cannot vary")
+        if found.owner == "model" or found.role == "magnetization":
+            leaves[name] = found.value
+    return model.replace(leaves)
+
+
+# The lengths of Poisson tables. They are static, so they are settled before anything is compiled.
+
+
+def with_spare_degrees(model: Model) -> Model:
+    """The model with roomier tables, for solvers whose cost hardly depends on them."""
+    return model.with_laws(degrees=lambda law: law.with_spare_degrees())
+
+
+def with_fixed_tables(model: Model) -> Model:
+    """The model with tables that keep their length, within which a search then stays."""
+    return model.with_laws(degrees=lambda law: law.with_fixed_table())
+
+
+def with_room_for(model: Model, values: Mapping[str, ArrayLike]) -> Model:
+    """The same model, with tables that hold any of these values of its parameters.
+
+    Values that are traced, or have no bearing on a table, are passed over.
+    """
+    for name, reach in values.items():
+        where = names.address(model, name)
+        descriptor = names.descriptor_at(model, where)
+        if descriptor is None or descriptor.role != "degree" or checks.is_traced(reach):
+            continue
+        grown = model.replace({name: np.max(np.asarray(reach))})
+        with checks.fixed_sizes_accepted():  # A table never shrinks when the value is put back.
+            model = grown.replace({name: names.value_at(model, where)})
+    return model
+
+
+# Short forms of what `describe(model)` knows
+
+
+def is_asymmetric(model: Model) -> bool:
+    """Whether epsilon is the plain number 0, which selects the closed forms."""
+    return isinstance(model.epsilon, int) and model.epsilon == 0
+
+
+def is_reciprocal(model: Model) -> bool:
+    """Whether epsilon is the plain number 1, which selects the equilibrium."""
+    return isinstance(model.epsilon, int) and model.epsilon == 1
+
+
+def favours_no_sign(model: Model) -> Bool[Array, ""]:
+    """Whether the dynamics has up-down symmetry: no field, and a symmetric rule."""
+    return describe(model).favours_no_sign()
+
+
+def stays_unmagnetized(model: Model) -> Bool[Array, ""]:
+    """Whether the start has up-down symmetry too, so that only rounding could break it."""
+    return favours_no_sign(model) & jnp.all(describe(model).m0 == 0)
+
+
+def without_fields(model: Model) -> Model:
+    """The model with its own field and those of its populations set to zero."""
+    return model.replace(dict.fromkeys(_fields(model), 0.0))
+
+
+def coupling_scale(model: Model) -> Float[Array, ""]:
+    """The factor from a bond J_ij to its coupling: 1 / c, or 1 without `normalize` or links."""
+    return describe(model).coupling_scale
+
+
+def lone_degree(model: Model) -> Int[Array, ""] | int:
+    """`Ensemble.lone_degrees`, for a model without populations."""
+    ensemble = describe(model)
+    return ensemble.lone_degrees().reshape(()) if ensemble.update.uses_degree else 0

@@ -1,42 +1,99 @@
-"""Named continuous parameters, and the domain of each."""
+"""What is known of each continuous parameter, and the parts of a model that hold them."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike
 
 from jaxsparse._base import checks
 from jaxsparse._base.records import Record
 
+Role = Literal[
+    "inverse_temperature",
+    "field",  # In the units of h.
+    "coupling",  # In the units of a bond.
+    "magnetization",
+    "bias",  # From -1 to 1: a difference of two probabilities.
+    "probability",
+    "table",  # Probabilities that count only up to their sum.
+    "share",  # One of several numbers that sum to 1. When it is replaced, the others make room.
+    "degree",  # A mean degree, which the table of degrees must be long enough for.
+    "exponent",
+    "other",  # Nothing is known but the domain, as for the fields of a user's rule.
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Descriptor:
+    """The values that a parameter may take, and what it means. No code goes by its name."""
+
+    domain: checks.Domain
+    role: Role
+
+
+BIAS = Descriptor(checks.SIGNED_UNIT, "bias")
+COUPLING = Descriptor(checks.FINITE, "coupling")
+FIELD = Descriptor(checks.FINITE, "field")
+MAGNETIZATION = Descriptor(checks.SIGNED_UNIT, "magnetization")
+PROBABILITY = Descriptor(checks.UNIT, "probability")
+SHARE = Descriptor(checks.UNIT, "share")
+TABLE = Descriptor(checks.NON_NEGATIVE, "table")
+WIDTH = Descriptor(checks.NON_NEGATIVE, "coupling")
+
+OF_MODEL = {
+    "beta": Descriptor(checks.Domain(0, infinite=True), "inverse_temperature"),
+    "epsilon": PROBABILITY,
+    "theta": FIELD,
+    "m0": MAGNETIZATION,
+    "rate": PROBABILITY,
+    "self_coupling": FIELD,
+}
+OF_POPULATION = {"share": SHARE, "theta": FIELD, "m0": MAGNETIZATION}
+
 
 class Part(Record):
-    """A part of a model: a degree law, a bond law or an update rule."""
+    """A part of a model: a degree law, a bond law or an update rule.
 
-    _DOMAINS: ClassVar[dict[str, checks.Domain]] = {}
+    The methods have long names, which the fields of a user's rule are unlikely to take.
+    """
 
-    def _domains(self) -> dict[str, checks.Domain]:
-        """The continuous parameters, which are the float leaves, and their domains."""
-        return self._DOMAINS
+    DESCRIPTORS: ClassVar[Mapping[str, Descriptor]] = {}
 
-    def _arguments(self) -> dict[str, Any]:
+    def parameter_descriptors(self) -> Mapping[str, Descriptor]:
+        """The continuous parameters, which are the float leaves."""
+        return self.DESCRIPTORS
+
+    def checked_parameter(self, name: str, value: ArrayLike) -> Array:
+        """For a constructor: a scalar parameter, converted and checked against its domain."""
+        return checks.real(name, value, self.DESCRIPTORS[name].domain)
+
+    def constructor_arguments(self) -> dict[str, Any]:
         """What the constructor needs to build this part again."""
         names = (field.name for field in dataclasses.fields(self))
         return {name: getattr(self, name) for name in names if not name.startswith("_")}
 
-    def _replace(self, **changes: Any) -> Self:
+    def with_values(self, **changes: object) -> Self:
         """A copy in which every value is converted and checked."""
-        return type(self)(**self._arguments() | changes)
+        return type(self)(**self.constructor_arguments() | changes)
 
-    def _valid(self) -> Bool[Array, ""]:
-        valid = jnp.array(True)
-        for name, domain in self._domains().items():
-            valid &= domain.contains(getattr(self, name)).all()
-        return valid
+    def is_consistent(self) -> Array | bool:
+        """Any condition on traced values, beyond that each is in its domain."""
+        return True
+
+    # The old names, until their last callers have moved.
+    def _domains(self) -> dict[str, checks.Domain]:
+        return {name: x.domain for name, x in self.parameter_descriptors().items()}
+
+    def _arguments(self) -> dict[str, Any]:
+        return self.constructor_arguments()
+
+    def _replace(self, **changes: object) -> Self:
+        return self.with_values(**changes)
 
 
-class Table(Part):
+class Tabulated(Part):
     """A law with a table of `probabilities`, which counts only up to its sum.
 
     The constructor insists on a sum of one, to catch slips. After that any positive sum will do,
@@ -44,14 +101,18 @@ class Table(Part):
     """
 
     @classmethod
-    def _with_any_sum(cls, probabilities: Any, **others: Any) -> Self:
+    def with_any_sum(cls, probabilities: ArrayLike, **others: object) -> Self:
         table = checks.weights("probabilities", probabilities)
         law = cls(probabilities=np.full(table.size, 1 / table.size), **others)  # type: ignore[call-arg]
         object.__setattr__(law, "probabilities", table)
         return law
 
-    def _replace(self, **changes: Any) -> Self:
-        return self._with_any_sum(**self._arguments() | changes)
+    @classmethod
+    def _with_any_sum(cls, probabilities: ArrayLike, **others: object) -> Self:  # The old name.
+        return cls.with_any_sum(probabilities, **others)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & (self._arguments()["probabilities"].sum() > 0)
+    def with_values(self, **changes: Any) -> Self:
+        return self.with_any_sum(**self.constructor_arguments() | changes)
+
+    def is_consistent(self) -> Array:
+        return self.constructor_arguments()["probabilities"].sum() > 0

@@ -9,15 +9,15 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse._base import checks
-from jaxsparse.model.parameters import Part
+from jaxsparse.model.parameters import PROBABILITY, Descriptor, Part
 
 _SATURATED = 1e4
 """A value of beta h at which the less likely spin has probability zero in any dtype."""
 
-_DECLARATIONS = ("uses_own_spin", "symmetric", "domains")
+_DECLARATIONS = ("uses_own_spin", "symmetric", "counts_inputs", "domains")
 
 
 class Rule(Part):
@@ -30,33 +30,40 @@ class Rule(Part):
         uses_own_spin: set it to False if `up` ignores `spin`. The exact solution then reaches
             twice as far, and F, G, `Memory` and the transitions apply.
         symmetric: set it to True if reversing `spin` and `field` reverses the outcome.
+        counts_inputs: set it to True if `up` takes (degree + field) / 2 for the number of inputs
+            that are +1. A model is then refused unless all couplings are 1 and it has no field.
         domains: (low, high) for any of the parameters, to bound searches and fits.
 
-    >>> class SIS(js.Rule):  # for PlusMinus(1.0) and normalize=False
-    ...     infection: float
-    ...     recovery: float
+    >>> class Voter(js.Rule):  # copies a random input, or else tosses a coin
+    ...     noise: float
+    ...     counts_inputs = True
     ...
     ...     def up(self, spin, field, degree, beta):
-    ...         escapes = (1 - self.infection) ** ((degree + field) / 2)
-    ...         return jnp.where(spin > 0, 1 - self.recovery, 1 - escapes)
-    >>> SIS(infection=0.3, recovery=0.2)
-    SIS(infection=0.3, recovery=0.2)
+    ...         return (1 + (1 - self.noise) * field / degree) / 2
+    >>> Voter(noise=0.1)
+    Voter(noise=0.1)
     """
 
     uses_own_spin: ClassVar[bool] = True
     symmetric: ClassVar[bool] = False
+    counts_inputs: ClassVar[bool] = False
     domains: ClassVar[Mapping[str, tuple[float, float]]] = {}
 
-    _trusted: ClassVar[bool] = False
-    """Whether the rule is known to be what it declares, and to ignore the degree."""
-    _is_tanh: ClassVar[bool] = False
+    is_trusted: ClassVar[bool] = False
+    """Whether the rule is known to be what it declares, to hold for any field, and to ignore the
+    degree."""
+    is_glauber: ClassVar[bool] = False
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    @property
+    def _trusted(self) -> bool:  # The old name, until its last callers have moved.
+        return self.is_trusted
+
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         for name in _DECLARATIONS:  # With a type, it would become a field.
             cls.__annotations__.pop(name, None)
         for base in cls.__mro__[1:]:
-            if getattr(base, "_trusted", False):
+            if getattr(base, "is_trusted", False):
                 raise TypeError(
                     f"{base.__name__} cannot be subclassed, since solvers rely on its formula; "
                     f"subclass jaxsparse.Rule, and call {base.__name__}'s up from yours"
@@ -76,37 +83,40 @@ class Rule(Part):
             Probabilities, of the common shape of the first three arguments.
         """
 
-    def _probability(
+    def next_spin_probability(
         self, next_spin: Array, spin: Array, field: Array, degree: Array, beta: Array
     ) -> Array:
+        """The probability of `next_spin`, or NaN where `up` gives no probability."""
         up = jnp.broadcast_to(self.up(spin, field, degree, beta), field.shape).astype(field.dtype)
         slack = 4 * checks.rounding_unit()
         up = checks.nan_unless(up, (up >= -slack) & (up <= 1 + slack))
-        up += jax.lax.stop_gradient(jnp.clip(up, 0, 1) - up)
+        up = checks.clipped(up, 0, 1)
         return jnp.where(next_spin > 0, up, 1 - up)
 
-    def _mean(self, spin: Array, field: Array, degree: Array, beta: Array) -> Array:
-        return 2 * self._probability(jnp.ones_like(field), spin, field, degree, beta) - 1
+    def next_spin_mean(self, spin: Array, field: Array, degree: Array, beta: Array) -> Array:
+        return 2 * self.next_spin_probability(jnp.ones_like(field), spin, field, degree, beta) - 1
 
-    def _domains(self) -> dict[str, checks.Domain]:
+    def parameter_descriptors(self) -> Mapping[str, Descriptor]:
         names = [
             field.name for field in dataclasses.fields(self) if not field.metadata.get("static")
         ]
         for name in sorted(self.domains.keys() - set(names)):
             raise ValueError(f"{type(self).__name__}.domains names {name!r}, which is no field")
-        return {name: checks.Domain(*self.domains.get(name, ())) for name in names}
+        domains = {name: checks.Domain(*self.domains.get(name, ())) for name in names}
+        return {
+            name: self.DESCRIPTORS.get(name, Descriptor(domains[name], "other")) for name in names
+        }
 
-    def _arguments(self) -> dict[str, Any]:
+    def constructor_arguments(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def _replace(self, **changes: Any) -> Self:
+    def with_values(self, **changes: object) -> Self:
         # Not through the constructor, which the user may have given other arguments.
-        rule, domains = copy.copy(self), self._domains()
-        for name, value in (self._arguments() | changes).items():
-            if name in domains:
-                value = checks.real(
-                    name, value, domains[name], ndim=(0,) if self._trusted else None
-                )
+        rule, descriptors = copy.copy(self), self.parameter_descriptors()
+        for name, value in (self.constructor_arguments() | changes).items():
+            if name in descriptors:
+                ranks = (0,) if name in self.DESCRIPTORS else None  # A user's may be an array.
+                value = checks.real(name, value, descriptors[name].domain, ndim=ranks)
             object.__setattr__(rule, name, value)
         return rule
 
@@ -117,7 +127,7 @@ class Rule(Part):
 
 
 @functools.lru_cache(maxsize=256)
-def _arguments_read(structure: Any, shapes: tuple) -> frozenset[str]:
+def _arguments_read(structure: jax.tree_util.PyTreeDef, shapes: tuple) -> frozenset[str]:
     def like(shape: tuple) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, checks.working_float())
 
@@ -140,10 +150,10 @@ class _BuiltIn(Rule):
 
     symmetric: ClassVar[bool] = True
 
-    def up(self, spin: Any, field: Any, degree: Any, beta: Any) -> Array:
+    def up(self, spin: ArrayLike, field: ArrayLike, degree: ArrayLike, beta: ArrayLike) -> Array:
         """The probability that an updated spin is +1, elementwise."""
         spin, field, degree, beta = (jnp.asarray(x, float) for x in (spin, field, degree, beta))
-        return self._probability(jnp.ones_like(field), spin, field, degree, beta)
+        return self.next_spin_probability(jnp.ones_like(field), spin, field, degree, beta)
 
 
 class Glauber(_BuiltIn):
@@ -154,15 +164,15 @@ class Glauber(_BuiltIn):
     """
 
     uses_own_spin: ClassVar[bool] = False
-    _trusted: ClassVar[bool] = True
-    _is_tanh: ClassVar[bool] = True
+    is_trusted: ClassVar[bool] = True
+    is_glauber: ClassVar[bool] = True
 
-    def _probability(
+    def next_spin_probability(
         self, next_spin: Array, spin: Array, field: Array, degree: Array, beta: Array
     ) -> Array:
         return jax.nn.sigmoid(2 * next_spin * reduced_field(beta, field))
 
-    def _mean(self, spin: Array, field: Array, degree: Array, beta: Array) -> Array:
+    def next_spin_mean(self, spin: Array, field: Array, degree: Array, beta: Array) -> Array:
         return jnp.tanh(reduced_field(beta, field))
 
 
@@ -173,9 +183,9 @@ class Metropolis(_BuiltIn):
     0.8647
     """
 
-    _trusted: ClassVar[bool] = True
+    is_trusted: ClassVar[bool] = True
 
-    def _probability(
+    def next_spin_probability(
         self, next_spin: Array, spin: Array, field: Array, degree: Array, beta: Array
     ) -> Array:
         # At beta = 0 the side of the kink is the field's, so that d/d beta is one-sided.
@@ -197,13 +207,46 @@ class MajorityVote(_BuiltIn):
 
     uses_own_spin: ClassVar[bool] = False
     domains: ClassVar = {"noise": (0, 1)}
-    _trusted: ClassVar[bool] = True
+    DESCRIPTORS: ClassVar = {"noise": PROBABILITY}
+    is_trusted: ClassVar[bool] = True
 
-    def __init__(self, noise: Any) -> None:
-        self.noise = checks.real("noise", noise, checks.UNIT)
+    def __init__(self, noise: ArrayLike) -> None:
+        self.noise = self.checked_parameter("noise", noise)
 
-    def _probability(
+    def next_spin_probability(
         self, next_spin: Array, spin: Array, field: Array, degree: Array, beta: Array
     ) -> Array:
         side = next_spin * field
         return jnp.where(side == 0, 0.5, jnp.where(side > 0, 1 - self.noise, self.noise))
+
+
+class SIS(Rule):
+    """An epidemic, in which +1 is infected.
+
+    In each step an infected node recovers with probability `recovery`. Any other node is infected
+    by each of its infected inputs with probability `infection`. The rule counts its inputs, so the
+    model needs `PlusMinus(1.0)`, `normalize=False` and no field.
+
+    >>> print(f"{js.SIS(infection=0.3, recovery=0.2).up(-1, 1, 3, 1.0):.2f}")  # 2 of 3 infected
+    0.51
+    """
+
+    infection: Float[Array, ""]
+    recovery: Float[Array, ""]
+
+    counts_inputs: ClassVar[bool] = True
+    domains: ClassVar = {"infection": (0, 1), "recovery": (0, 1)}
+    DESCRIPTORS: ClassVar = {"infection": PROBABILITY, "recovery": PROBABILITY}
+
+    def __init__(self, infection: ArrayLike, recovery: ArrayLike) -> None:
+        self.infection = self.checked_parameter("infection", infection)
+        self.recovery = self.checked_parameter("recovery", recovery)
+
+    def up(self, spin: ArrayLike, field: ArrayLike, degree: ArrayLike, beta: ArrayLike) -> Array:
+        """The probability that an updated node is infected, elementwise."""
+        spin, field, degree = (jnp.asarray(x, float) for x in (spin, field, degree))
+        infected = jnp.round((degree + field) / 2)
+        # With nobody infected the power is 1, and must have a derivative even at infection = 1.
+        escapes_one = jnp.where(infected > 0, 1 - self.infection, 1)
+        escapes_all = escapes_one ** jax.lax.stop_gradient(jnp.maximum(infected, 1))
+        return jnp.where(spin > 0, 1 - self.recovery, 1 - escapes_all)

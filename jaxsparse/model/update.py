@@ -1,7 +1,7 @@
 """One step of one spin. The theory and the simulator both take its law from here."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,6 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks
 from jaxsparse.model.rules import Rule
+
+if TYPE_CHECKING:
+    from jaxsparse.model.model import Model
 
 
 def local_field(theta: Array, inputs: Array, magnitude: Array) -> Array:
@@ -48,7 +51,7 @@ class Update(eqx.Module):
     @property
     def uses_degree(self) -> bool:
         """Whether nodes of different degree respond differently to one field."""
-        return not self.rule._trusted and self.rule.reads_argument("degree")
+        return not self.rule.is_trusted and self.rule.reads_argument("degree")
 
     @property
     def symmetric(self) -> bool:
@@ -58,7 +61,7 @@ class Update(eqx.Module):
     @property
     def is_tanh(self) -> bool:
         """Whether the rule is Glauber's, with any rate and self-coupling."""
-        return self.rule._is_tanh
+        return self.rule.is_glauber
 
     def favours_no_sign(self, theta: Array) -> Bool[Array, ""]:
         """Whether the dynamics in the fields `theta` has up-down symmetry."""
@@ -80,9 +83,9 @@ class Update(eqx.Module):
         magnitude: ArrayLike | None = None,
     ) -> Array:
         """The probability of `next_spin`, or NaN where a user's rule gives no probability."""
-        arguments = self._rule_arguments(spin, theta, inputs, degree, magnitude)
+        arguments = self.rule_arguments(spin, theta, inputs, degree, magnitude)
         next_spin, spin, field, degree = jnp.broadcast_arrays(_float(next_spin), *arguments)
-        updated = self.rule._probability(next_spin, spin, field, degree, self.beta)
+        updated = self.rule.next_spin_probability(next_spin, spin, field, degree, self.beta)
         return self.at_rate(updated, (1 + next_spin * spin) / 2)
 
     def mean(
@@ -94,9 +97,9 @@ class Update(eqx.Module):
         magnitude: ArrayLike | None = None,
     ) -> Array:
         """The mean of the next spin, which for the paper's rule is tanh(beta (theta + inputs))."""
-        arguments = self._rule_arguments(spin, theta, inputs, degree, magnitude)
+        arguments = self.rule_arguments(spin, theta, inputs, degree, magnitude)
         spin, field, degree = jnp.broadcast_arrays(*arguments)
-        return self.at_rate(self.rule._mean(spin, field, degree, self.beta), spin)
+        return self.at_rate(self.rule.next_spin_mean(spin, field, degree, self.beta), spin)
 
     def at_rate(self, updated: Array, kept: ArrayLike) -> Array:
         """Mix a mean over updated spins with that over spins that keep their value."""
@@ -105,9 +108,15 @@ class Update(eqx.Module):
         rate = self.rate.astype(updated.dtype)
         return rate * updated + (1 - rate) * kept
 
-    def _rule_arguments(
-        self, spin: Any, theta: Any, inputs: Any, degree: Any, magnitude: Any
+    def rule_arguments(
+        self,
+        spin: ArrayLike,
+        theta: ArrayLike,
+        inputs: ArrayLike,
+        degree: ArrayLike,
+        magnitude: ArrayLike | None,
     ) -> tuple[Array, Array, Array]:
+        """The spin, the field and the degree, as the rule receives them."""
         spin, inputs = _float(spin), _float(inputs)
         magnitude = abs(inputs) if magnitude is None else _float(magnitude)
         if self.self_coupling is not None:
@@ -123,6 +132,7 @@ def _float(x: ArrayLike) -> Array:
     return jnp.asarray(x, checks.working_float())
 
 
-def update_of(model: Any) -> Update:
+def update_of(model: "Model") -> Update:
     """The update of a `Model`'s spins."""
-    return Update(model.rule, model.beta, model._rate, model._self_coupling)
+    rate, own = (None if isinstance(x, int) else x for x in (model.rate, model.self_coupling))
+    return Update(model.rule, model.beta, rate, own)

@@ -118,7 +118,7 @@ class Lattice(Basis):
         spin, theta, degree, held = (x[..., None] for x in arrays)
         terms = self.counts * self.couplings[None, :]
         inputs, magnitude = (along_last(x.sum(axis=1), held) for x in (terms, abs(terms)))
-        if not node.update.rule._trusted:
+        if not node.update.rule.is_trusted:
             # A user's rule need not be defined for sums that a node of this degree cannot have.
             needed = along_last(jnp.where(terms == 0, 0, abs(self.counts)).sum(axis=1), held)
             beyond = needed > degree - holds

@@ -155,7 +155,7 @@ def _quadrature_beta(model: Model, plan: Plan) -> Array:
 
 
 def _reach(model: Model, plan: Plan, probe: Array | None) -> Array:
-    field = jnp.max(abs(model.theta), initial=0) + abs(model.self_coupling)
+    field = jnp.max(abs(model.theta), initial=0) + jnp.abs(model.self_coupling)
     if probe is not None:
         field += jnp.max(abs(probe), initial=0)
     inputs = quadrature.largest_sum(model, plan.log_precision)

@@ -109,6 +109,7 @@ def blurred_atoms(bonds: BondLaw, count: int) -> tuple[Array, Array]:
     x = np.linspace(-_GAUSSIAN_RANGE, _GAUSSIAN_RANGE, count)
     bell = np.exp(-(x**2) / 2)
     values, probabilities = bonds.atoms()
+    assert bonds.blur is not None
     shifted = values[:, None] + bonds.blur * jnp.asarray(x)[None, :]
     return shifted.ravel(), jnp.outer(probabilities, jnp.asarray(bell / bell.sum())).ravel()
 
