@@ -99,10 +99,12 @@ def _fewer_pairs(
     return [found[epsilon] for epsilon in epsilons]
 
 
-def _fewer_links(rng: np.random.Generator, ensembles: Sequence[Ensemble], size: int) -> list[_Wiring]:
+def _fewer_links(
+    rng: np.random.Generator, ensembles: Sequence[Ensemble], size: int
+) -> list[_Wiring]:
     """Lower a Poisson c by deleting links, both directions of a two-way pair together."""
     means = [float(each.mean_degree) for each in ensembles]
-    links, pairs, layout = sampling.draw_wiring(rng, ensembles[np.argmax(means)], size)
+    links, pairs, layout = sampling.draw_wiring(rng, ensembles[means.index(max(means))], size)
     paired = np.searchsorted(links, wiring.both_ways(pairs, size))
     single = np.delete(np.arange(links.size), paired)
     levels = np.empty(links.size)

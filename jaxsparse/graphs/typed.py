@@ -75,7 +75,9 @@ def draw_layout(rng: np.random.Generator, ensemble: Ensemble, size: int) -> Layo
     counts = rounded_counts(rng, shares / shares.sum(), size)
     feeds = (shares * degrees) @ inputs > 0
     for index in np.flatnonzero((counts == 0) & (feeds | (shares > 0))):
-        remedy = f"a size of at least {1 / shares[index]:.0f}" if shares[index] else "a share above 0"
+        remedy = (
+            f"a size of at least {1 / shares[index]:.0f}" if shares[index] else "a share above 0"
+        )
         raise ValueError(
             f"no graph of size={size} can hold the population {ensemble.names[index]!r}: its share "
             f"of {shares[index]:.3g} gives it no node. It needs {remedy}"
@@ -92,8 +94,14 @@ def draw_links(
     first, second = _without_faults(rng, layout, stubs, first, second)
     # Rounding alone leaves a few stubs of each kind over, and the degrees' own scatter some more.
     kinds = np.count_nonzero(layout.two_way_shares)
-    rounding = kinds + int(np.sqrt(two_way.sum()))
-    _judge(layout, "two-way inputs found no partner", two_way.sum() - 2 * first.size, two_way.sum(), rounding)
+    rounding = int(kinds) + int(np.sqrt(two_way.sum()))
+    _judge(
+        layout,
+        "two-way inputs found no partner",
+        two_way.sum() - 2 * first.size,
+        two_way.sum(),
+        rounding,
+    )
 
     pairs = np.sort(wiring.pair_keys(stubs.nodes[first], stubs.nodes[second], layout.size))
     single = np.delete(np.arange(two_way.size), np.append(first, second))
@@ -201,7 +209,9 @@ def _with_sources(
     """The sorted `links`, and one more for each stub."""
     total = links.size + stubs.nodes.size
     links, stubs = _draw_sources(rng, layout, links, stubs)
-    _judge(layout, "inputs found no free node in their source population", stubs.nodes.size, total, 1)
+    _judge(
+        layout, "inputs found no free node in their source population", stubs.nodes.size, total, 1
+    )
     for _ in range(_MOST_STALLS):
         if stubs.nodes.size == 0:
             return links
@@ -210,8 +220,8 @@ def _with_sources(
         links, stubs = _draw_sources(rng, layout, links, _Stubs(stubs.nodes, wanted))
     name = layout.names[layout.membership[stubs.nodes[0]]]
     raise ValueError(
-        f"no graph of size={layout.size} can hold this ensemble: a node of {name!r} has more inputs "
-        "than its source populations have nodes; use a larger size"
+        f"no graph of size={layout.size} can hold this ensemble: a node of {name!r} has more "
+        "inputs than its source populations have nodes; use a larger size"
     )
 
 
@@ -227,7 +237,9 @@ def _draw_sources(
         keys = stubs.nodes * size + sources
         order = np.argsort(keys, kind="stable")
         keys, stubs = keys[order], stubs.select(order)
-        again = wiring.repeats(keys) | wiring.contains(links, keys) | (sources[order] == stubs.nodes)
+        again = (
+            wiring.repeats(keys) | wiring.contains(links, keys) | (sources[order] == stubs.nodes)
+        )
         if not again.all():
             links = wiring.merge(links, keys[~again])
         stubs = stubs.select(again)
