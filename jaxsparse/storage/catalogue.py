@@ -107,6 +107,7 @@ def _labels(graph: Graph | Raster) -> list | None:
 
 _POPULATIONS = "population_stderr populations"
 _CRITICAL = "value found status exact parameter transition"
+_CRITICAL_ADDED = _none("stderr error continuous kind magnetization population_magnetization")
 
 CATALOGUE = {
     "Model": _entry(
@@ -160,8 +161,8 @@ CATALOGUE = {
         ),
     ),
     "Spinodal": _entry(Spinodal, "value magnetization found status"),
-    "CriticalPoint": _entry(CriticalPoint, _CRITICAL, added=_none("stderr")),
-    "PhaseBoundary": _entry(PhaseBoundary, f"{_CRITICAL} along", _phase_boundary, _none("stderr")),
+    "CriticalPoint": _entry(CriticalPoint, _CRITICAL, added=_CRITICAL_ADDED),
+    "PhaseBoundary": _entry(PhaseBoundary, f"{_CRITICAL} along", _phase_boundary, _CRITICAL_ADDED),
     "MulticriticalPoint": _entry(MulticriticalPoint, "value beta found status parameter"),
     "Simulation": _entry(
         Simulation,

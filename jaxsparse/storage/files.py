@@ -1,6 +1,7 @@
 """`save` and `load`: an object becomes a tree of JSON whose leaves name arrays."""
 
 import dataclasses
+import functools
 import math
 import os
 import warnings
@@ -9,10 +10,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxsparse._base import archive, checks
 from jaxsparse.model import Rule
-from jaxsparse.storage.catalogue import CATALOGUE
+from jaxsparse.storage.catalogue import CATALOGUE, Entry
+
+Node = dict | list | str | float | None
+"""A piece of the JSON in a file's header."""
 
 _KIND = "object"
 _NAMES = {entry.cls: name for name, entry in CATALOGUE.items()}
@@ -26,7 +31,7 @@ class _NeedsRule(ValueError):
     pass
 
 
-def save(path: str | os.PathLike, obj: Any) -> None:
+def save(path: str | os.PathLike, obj: object) -> None:
     """Write a model, a graph, a result or an array, or a dict, list or tuple of them.
 
     The file is one .npz without pickles, written exactly to `path`. It replaces an existing file
@@ -39,18 +44,17 @@ def save(path: str | os.PathLike, obj: Any) -> None:
     PlusMinus(eta=0.4, J=1)
     """
     path = archive.as_path(path)
-    arrays: dict[str, np.ndarray] = {}
-    rules: dict[str, type[Rule]] = {}
-    tree = _encode(obj, "obj", arrays, rules)
+    encoder = _Encoder()
+    tree = encoder.encode(obj, "obj")
     try:
-        _decode(tree, lambda name: arrays[name], rules)
+        _decode(tree, lambda name: encoder.arrays[name], encoder.rules)
     except (TypeError, ValueError) as error:
         # Pytree operations can make objects that their constructors would refuse.
         raise ValueError(
             f"obj could not be loaded again, so it was not saved: {error}. For a batch of models "
             "or a gradient, save its arrays, such as model.parameters"
         ) from None
-    archive.write(path, _KIND, {"object": tree}, arrays)
+    archive.write(path, _KIND, {"object": tree}, encoder.arrays)
 
 
 def load(path: str | os.PathLike, *, rules: Iterable[type[Rule]] = ()) -> Any:
@@ -90,88 +94,100 @@ def load(path: str | os.PathLike, *, rules: Iterable[type[Rule]] = ()) -> Any:
     return obj
 
 
-def _encode(
-    value: Any, where: str, arrays: dict[str, np.ndarray], rules: dict[str, type[Rule]]
-) -> Any:
-    """The JSON form of `value`, which is reached as `where`. It fills `arrays` and `rules`."""
-    if isinstance(value, jax.core.Tracer):
-        raise TypeError(f"{where} is traced: call save outside jit, vmap and grad")
-    if isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, str):
-        if (
-            jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
-            or value.dtype.kind not in "biufc"
-        ):
+class _Encoder:
+    """Turns objects into JSON, and collects the arrays and the user's rules that it meets.
+
+    Each method is told `where` its value is reached, for messages and for the arrays' names.
+    """
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+        self.rules: dict[str, type[Rule]] = {}
+
+    def encode(self, value: object, where: str) -> Node:
+        if isinstance(value, jax.core.Tracer):
+            raise TypeError(f"{where} is traced: call save outside jit, vmap and grad")
+        if isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, str):
+            return self._array(value, where)
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, list | tuple):
+            items = [self.encode(item, f"{where}.{index}") for index, item in enumerate(value)]
+            return items if isinstance(value, list) else {"tuple": items}
+        if isinstance(value, dict):
+            return self._dict(value, where)
+        if isinstance(value, Rule) and type(value) not in _NAMES:
+            return self._users_rule(value, where)
+        return self._catalogued(value, where)
+
+    def _array(self, value: jax.Array | np.ndarray | np.generic, where: str) -> Node:
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
+        if is_key or value.dtype.kind not in "biufc":
             raise TypeError(f"{where} cannot be saved: it is an array of {value.dtype}")
         name = where.removeprefix("obj.")
-        if name in arrays or name == "header" or not name.replace(".", "_").isidentifier():
-            name = f"array-{len(arrays)}"
-        arrays[name] = np.asarray(value)
+        if name in self.arrays or name == "header" or not name.replace(".", "_").isidentifier():
+            name = f"array-{len(self.arrays)}"
+        self.arrays[name] = np.asarray(value)
         return {"array": name}
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"float": repr(value)}
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, list | tuple):
-        items = [
-            _encode(item, f"{where}.{index}", arrays, rules) for index, item in enumerate(value)
-        ]
-        return items if isinstance(value, list) else {"tuple": items}
-    if isinstance(value, dict):
+
+    def _dict(self, value: dict, where: str) -> Node:
         pairs = [
-            [
-                _encode(key, f"a key of {where}", arrays, rules),
-                _encode(item, f"{where}.{key}", arrays, rules),
-            ]
+            [self.encode(key, f"a key of {where}"), self.encode(item, f"{where}.{key}")]
             for key, item in value.items()
         ]
         return {"dict": pairs}
-    if isinstance(value, Rule) and type(value) not in _NAMES:
-        name = type(value).__name__
-        if rules.setdefault(name, type(value)) is not type(value):
+
+    def _users_rule(self, rule: Rule, where: str) -> Node:
+        name = type(rule).__name__
+        if self.rules.setdefault(name, type(rule)) is not type(rule):
             raise TypeError(f"{where} cannot be saved: the file has another rule named {name}")
-        fields = {
-            key: _encode(item, f"{where}.{key}", arrays, rules)
-            for key, item in value._arguments().items()
-        }
-        return {"rule": name, "fields": fields}
-    if type(value) not in _NAMES:
-        raise TypeError(
-            f"{where} cannot be saved: it is a {type(value).__name__}. save takes jaxsparse's "
-            "models, graphs and results, arrays, numbers and strings, also in dicts and lists"
-        )
-    name = _NAMES[type(value)]
-    stored = CATALOGUE[name].stored(value)
-    fields = {key: _encode(item, f"{where}.{key}", arrays, rules) for key, item in stored.items()}
-    return {"class": name, "fields": fields}
+        return {"rule": name, "fields": self._fields(rule._arguments(), where)}
+
+    def _catalogued(self, value: object, where: str) -> Node:
+        if type(value) not in _NAMES:
+            raise TypeError(
+                f"{where} cannot be saved: it is a {type(value).__name__}. save takes jaxsparse's "
+                "models, graphs and results, arrays, numbers and strings, also in dicts and lists"
+            )
+        name = _NAMES[type(value)]
+        return {"class": name, "fields": self._fields(CATALOGUE[name].stored(value), where)}
+
+    def _fields(self, fields: dict[str, object], where: str) -> dict[str, Node]:
+        return {key: self.encode(item, f"{where}.{key}") for key, item in fields.items()}
 
 
-def _decode(tree: Any, array: Callable[[str], Any], rules: dict[str, type[Rule]]) -> Any:
+def _decode(tree: Node, array: Callable[[str], ArrayLike], rules: dict[str, type[Rule]]) -> Any:
+    """The object that `tree` stands for. `array` gives each array by its name."""
+    decode = functools.partial(_decode, array=array, rules=rules)
     match tree:
         case None | bool() | int() | float() | str():
             return tree
         case list():
-            return [_decode(item, array, rules) for item in tree]
+            return [decode(item) for item in tree]
         case {"array": str(name)}:
             return array(name)
         case {"float": str(text)}:
             return float(text)
         case {"tuple": list(items)}:
-            return tuple(_decode(item, array, rules) for item in items)
+            return tuple(decode(item) for item in items)
         case {"dict": list(pairs)}:
-            return {_decode(key, array, rules): _decode(item, array, rules) for key, item in pairs}
+            return {decode(key): decode(item) for key, item in pairs}
         case {"rule": str(name), "fields": dict(fields)}:
-            return _users_rule(
-                name, {k: _decode(x, array, rules) for k, x in fields.items()}, rules
-            )
+            return _users_rule(name, {key: decode(item) for key, item in fields.items()}, rules)
         case {"class": str(name), "fields": dict(fields)}:
-            if name not in CATALOGUE:
-                raise _FromLaterRelease(f"it holds a {name!r}, which this release does not know")
-            entry = CATALOGUE[name]
-            unknown = sorted(fields.keys() - entry.fields)
-            if unknown:
-                raise _FromLaterRelease(f"its {name} has the unknown fields {unknown}")
-            return entry.build(**{key: _decode(item, array, rules) for key, item in fields.items()})
+            entry = _known_entry(name, fields.keys())
+            return entry.build(**{key: decode(item) for key, item in fields.items()})
     raise ValueError(f"unknown entry {checks.describe(tree)}")
+
+
+def _known_entry(name: str, fields: Iterable[str]) -> Entry:
+    if name not in CATALOGUE:
+        raise _FromLaterRelease(f"it holds a {name!r}, which this release does not know")
+    if unknown := sorted(set(fields) - CATALOGUE[name].fields):
+        raise _FromLaterRelease(f"its {name} has the unknown fields {unknown}")
+    return CATALOGUE[name]
 
 
 def _users_rule(name: str, values: dict[str, Any], rules: dict[str, type[Rule]]) -> Rule:
