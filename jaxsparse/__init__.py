@@ -16,6 +16,7 @@ from jaxsparse.methods.results import (
 )
 from jaxsparse.methods.search import CriticalPoint, PhaseBoundary
 from jaxsparse.model import (
+    SIS,
     Degrees,
     Discrete,
     Gaussian,
@@ -25,6 +26,7 @@ from jaxsparse.model import (
     Model,
     PlusMinus,
     Poisson,
+    Population,
     PowerLaw,
     Regular,
     Rule,
@@ -62,11 +64,13 @@ __all__ = [
     "PhaseBoundary",
     "PlusMinus",
     "Poisson",
+    "Population",
     "PowerLaw",
     "Raster",
     "Reconstruction",
     "Regular",
     "Rule",
+    "SIS",
     "Sampled",
     "Sensitivity",
     "Simulation",

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxsparse import inference, model
 from jaxsparse._base.records import Status
@@ -23,6 +24,8 @@ from jaxsparse.methods.results import (
     Stationary,
 )
 from jaxsparse.methods.search import CriticalPoint, PhaseBoundary
+from jaxsparse.model.bonds import BondLaw
+from jaxsparse.model.degrees import DegreeLaw
 from jaxsparse.simulation import Simulation
 from jaxsparse.theory.asymmetric.branches import Spinodal
 from jaxsparse.theory.equilibrium.fields import CavityFields
@@ -43,12 +46,12 @@ def _entry(
     cls: type,
     fields: str,
     build: Callable[..., Any] | None = None,
-    added: Mapping[str, Any] | None = None,
+    added: Mapping[str, object] | None = None,
     **derived: Callable[[Any], Any],
 ) -> Entry:
     names = [*fields.split(), *(name for name in added or {} if name not in derived)]
 
-    def stored(obj: Any) -> dict[str, Any]:
+    def stored(obj: object) -> dict[str, object]:
         plain = {name: getattr(obj, name) for name in names}
         return plain | {name: read(obj) for name, read in derived.items()}
 
@@ -59,45 +62,51 @@ def _none(fields: str) -> dict[str, None]:
     return dict.fromkeys(fields.split())
 
 
-def _weighted(cls: type, fields: str, law: Callable[..., Any]) -> Entry:
+def _weighted(cls: type, fields: str, law: Callable[..., BondLaw]) -> Entry:
     """For a bond law with a resolution, and whether the user chose that."""
 
-    def build(resolution: int, chosen: bool, **values: Any) -> Any:
+    def build(resolution: int, chosen: bool, **values: Array) -> BondLaw:
         return law(**values, resolution=resolution if chosen or resolution != 1 else None)
 
-    def chosen(law: Any) -> bool:
+    def chosen(law: BondLaw) -> bool:
         return law.chosen_resolution is not None
 
     return _entry(cls, f"{fields} resolution", build, {"chosen": False}, chosen=chosen)
 
 
-def _poisson(c: Any, k_max: int, grows: bool) -> model.Poisson:
-    law = model.Poisson(c, k_max)
-    object.__setattr__(law, "_automatic", bool(grows))
-    return law
+def _model(
+    degrees: DegreeLaw, bonds: BondLaw, populations: dict | None, **options: Any
+) -> model.Model:
+    if populations is None:
+        return model.Model(degrees, bonds, **options)
+    return model.Model.from_populations(populations, **options)
 
 
-def _status(code: Any, messages: Mapping[str, str]) -> Status:
+def _graph(membership: Array | None, population_names: tuple | None, **fields: Any) -> Graph:
+    return Graph(**fields).with_membership(membership, population_names)
+
+
+def _status(code: Array, messages: Mapping[str, str]) -> Status:
     codes = np.asarray(code)
     if codes.dtype.kind not in "iu" or ((codes < 0) | (codes >= len(messages))).any():
         raise ValueError("a status code has no message")
     return Status(code, tuple(messages.items()))
 
 
-def _sampled(key: Any, generator: str, **options: Any) -> Sampled:
+def _sampled(key: Array, generator: str, **options: Any) -> Sampled:
     return Sampled(jax.random.wrap_key_data(key, impl=generator), **options)
 
 
-def _phase_boundary(along: Mapping[str, Any], **fields: Any) -> PhaseBoundary:
+def _phase_boundary(along: Mapping[str, Array], **fields: Any) -> PhaseBoundary:
     return PhaseBoundary(**fields, _names=tuple(along), _axes=tuple(along.values()))
 
 
-def _trajectories(spins: Any, run: Any) -> inference.Trajectories:
+def _trajectories(spins: Array, run: Array | None) -> inference.Trajectories:
     signs = np.asarray(spins, np.float32)
     return inference.Trajectories(np.where(signs, signs, np.nan), run, steps=signs.shape[-1] - 1)
 
 
-def _magnetizations(runs: Any) -> inference.Magnetizations:
+def _magnetizations(runs: Array) -> inference.Magnetizations:
     return inference.Magnetizations(runs, steps=runs.shape[-1] - 1)
 
 
@@ -112,21 +121,30 @@ _CRITICAL_ADDED = _none("stderr error continuous kind magnetization population_m
 CATALOGUE = {
     "Model": _entry(
         model.Model,
-        "degrees bonds beta epsilon theta m0 normalize",
-        added={"rule": model.Glauber(), "rate": 1, "self_coupling": 0},
+        "beta epsilon theta m0 normalize",
+        _model,
+        added={"rule": model.Glauber(), "rate": 1, "self_coupling": 0, "populations": None},
+        degrees=lambda saved: None if saved.populations else saved.degrees,
+        bonds=lambda saved: None if saved.populations else saved.bonds,
     ),
+    "Population": _entry(model.Population, "share degrees inputs theta m0"),
+    "SIS": _entry(model.SIS, "infection recovery"),
     "Glauber": _entry(model.Glauber, ""),
     "Metropolis": _entry(model.Metropolis, ""),
     "MajorityVote": _entry(model.MajorityVote, "noise"),
     "Regular": _entry(model.Regular, "c"),
-    "Poisson": _entry(model.Poisson, "c k_max", _poisson, grows=lambda law: law._automatic),
+    "Poisson": _entry(model.Poisson, "c k_max grows", model.Poisson.with_table),
     "PowerLaw": _entry(model.PowerLaw, "gamma k_min k_max"),
-    "Degrees": _entry(model.Degrees, "probabilities", model.Degrees._with_any_sum),
+    "Degrees": _entry(model.Degrees, "probabilities", model.Degrees.with_any_sum),
     "PlusMinus": _entry(model.PlusMinus, "eta J"),
-    "Discrete": _weighted(model.Discrete, "values probabilities", model.Discrete._with_any_sum),
+    "Discrete": _weighted(model.Discrete, "values probabilities", model.Discrete.with_any_sum),
     "Gaussian": _weighted(model.Gaussian, "mean std", model.Gaussian),
     "Graph": _entry(
-        Graph, "sources targets couplings size", added={"self_couplings": None}, labels=_labels
+        Graph,
+        "sources targets couplings size",
+        _graph,
+        added=_none("self_couplings membership population_names"),
+        labels=_labels,
     ),
     "Memory": _entry(Memory, "depth classes", added={"resolution": None}),
     "Sampled": _entry(

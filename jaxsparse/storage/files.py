@@ -143,7 +143,7 @@ class _Encoder:
         name = type(rule).__name__
         if self.rules.setdefault(name, type(rule)) is not type(rule):
             raise TypeError(f"{where} cannot be saved: the file has another rule named {name}")
-        return {"rule": name, "fields": self._fields(rule._arguments(), where)}
+        return {"rule": name, "fields": self._fields(rule.constructor_arguments(), where)}
 
     def _catalogued(self, value: object, where: str) -> Node:
         if type(value) not in _NAMES:
@@ -202,7 +202,7 @@ def _users_rule(name: str, values: dict[str, Any], rules: dict[str, type[Rule]])
     rule = object.__new__(rules[name])  # Its constructor may take other arguments.
     for field, value in values.items():
         object.__setattr__(rule, field, value)
-    rule._replace()  # Checks the values.
+    rule.with_values()  # Checks the values.
     return rule
 
 

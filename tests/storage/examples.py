@@ -26,6 +26,7 @@ def examples():
     outcomes = (("found", "all is well"), ("lost", "nothing was found"))
     status, yes = Status(jnp.int32(0), outcomes), jnp.array(True)
     paths = js.Trajectories([[1, -1, np.nan], [1, 1, 1], [-1, 1, 1]], run=["a", "b", "a"])
+    plus, noisy = js.PlusMinus(1.0), js.Gaussian(-1.0, 0.5)
     return {
         "model": model,
         "static epsilon": js.Model(
@@ -95,6 +96,18 @@ def examples():
             model.replace(rule=js.Metropolis(), rate=0.3, self_coupling=-0.1),
             model.replace(rule=js.MajorityVote(0.1), bonds=js.Gaussian(1, 0.3, resolution=1)),
         ],
+        "populations": js.Model.from_populations(
+            {
+                "E": js.Population(
+                    0.8, js.Poisson(2), {"E": (0.7, plus), "I": (0.3, noisy)}, m0=0.4
+                ),
+                "I": js.Population(0.2, js.Regular(2), {"E": (1.0, plus)}, theta=-0.2),
+            },
+            beta=1.0,
+            epsilon=0.5,
+        ),
+        "graph with populations": js.Graph([0], [1], [1], 3).with_populations(["I", "E", "I"]),
+        "epidemic": js.SIS(0.3, 0.2),
         "sensitivity": js.Sensitivity(ramp(3), ramp(3, start=0.01), False, "eta"),
         "sampled": js.Sampled(jax.random.key(7), 50, 3, 64, progress=False),
         "correlation": js.Correlation(ramp(2, 2), ramp(2, 2, start=0.01)),
