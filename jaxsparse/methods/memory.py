@@ -1,29 +1,31 @@
 """The finite-memory closure as a method."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxsparse._base import advice, checks, limits
+from jaxsparse._base.arrays import on_device
 from jaxsparse.graphs import Graph
 from jaxsparse.methods.base import Located, Method, Question, Search, Settling, located
 from jaxsparse.methods.exact import Exact
 from jaxsparse.methods.results import Evolution, Stationary, evolution_of, stationary_of
 from jaxsparse.model import Model
-from jaxsparse.model.model import is_asymmetric, locate
+from jaxsparse.model.model import is_asymmetric
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps
 from jaxsparse.theory.asymmetric import series as asymmetric_series
 from jaxsparse.theory.asymmetric import stationary as asymmetric_stationary
 from jaxsparse.theory.criterion import symmetry_refusal
-from jaxsparse.theory.memory import accuracy, planning, series, stability, stationary
+from jaxsparse.theory.memory import accuracy, planning, series, stationary
 from jaxsparse.theory.memory.closure import Closure
-from jaxsparse.theory.memory.ensemble import EnsembleClosure
+from jaxsparse.theory.memory.graph_stability import Acyclic, GraphCriteria
 from jaxsparse.theory.memory.network import Wiring
+from jaxsparse.theory.memory.stability import EnsembleEigenvalue, is_of_rule
 
 _SHARED_HORIZON, _SHARED_HORIZON_ON_GRAPHS = 64, 16
 """Up to so many steps, all horizons share one program."""
@@ -33,8 +35,8 @@ class Memory(Method):
     """The finite-memory closure: each link remembers its last 2 * `depth` spins.
 
     It is exact up to t = 2 * depth and at epsilon = 0, and its time is linear in the steps. On a
-    given graph it also neglects short loops. Where frozen disorder is strong it issues an
-    `AccuracyWarning`.
+    given graph it also neglects short loops. Where two-way links are strong, or short loops
+    many, it issues an `AccuracyWarning`.
 
     Args:
         depth: the spins remembered at each end of a link.
@@ -93,18 +95,12 @@ class Memory(Method):
             )
         return None if graph is None else planning.refusal(model, graph)
 
-    def _closure(
-        self, model: Model, graph: Graph | None, steps: int, job: str | None = None
-    ) -> Closure:
+    def _closure(self, model: Model, graph: Graph | None, job: planning.Job) -> Closure:
         if graph is not None:
-            wiring = Wiring.of(graph)
-            return planning.closure_of(model, wiring, self.depth, self.resolution, steps, job)
-        return self._ensemble(model, 1 if job else steps)
-
-    def _ensemble(self, model: Model, steps: int) -> EnsembleClosure:
-        closure = EnsembleClosure(self.depth, self.classes)
-        closure.require(model, steps)
-        return closure
+            return planning.closure_of(model, Wiring.of(graph), self.depth, self.resolution, job)
+        # An ensemble's search often ends early, so only one step of it need fit the limits.
+        steps = 1 if job.name else job.steps
+        return planning.ensemble_closure(model, self.depth, self.classes, steps)
 
     def evolve(self, model: Model, steps: int, graph: Graph | None) -> Evolution:
         if steps == 0:
@@ -112,11 +108,10 @@ class Memory(Method):
         elif graph is None and is_asymmetric(model):
             later = asymmetric_series.magnetization(model, steps)
         else:
-            closure = self._closure(model, graph, steps)
+            closure = self._closure(model, graph, planning.Job(steps))
             least = _SHARED_HORIZON if graph is None else _SHARED_HORIZON_ON_GRAPHS
             later = series.magnetization(model, closure, steps, least)
-        if steps > 2 * self.depth:
-            accuracy.warn_if_doubtful(model, graph, equilibrium=False)
+            accuracy.warn_if_doubtful(model, closure, graph, "series", steps=steps)
         return evolution_of(model, later, exact=False)
 
     def stationary(self, model: Model, graph: Graph | None, settling: Settling) -> Stationary:
@@ -124,68 +119,87 @@ class Memory(Method):
         if graph is None and is_asymmetric(model):
             state = asymmetric_stationary.solve(model, settling.max_steps)
             return stationary_of(state, model, exact=False)
-        closure = self._closure(model, graph, stationary.TYPICAL_STEPS, "The stationary state")
-        accuracy.warn_if_doubtful(model, graph, equilibrium=True)
+        job = planning.Job(stationary.TYPICAL_STEPS, "The stationary state")
+        closure = self._closure(model, graph, job)
+        accuracy.warn_if_doubtful(model, closure, graph, "state")
         state = stationary.solve(model, closure, settling.max_steps)
         result = stationary_of(state, (model, closure), exact=False)
         if graph is not None:
             return result
         # Not computed, since jax_debug_nans would take it for a failure.
-        return dataclasses.replace(
-            result, overlap=jax.device_put(np.array(np.nan, result.cycle.dtype))
-        )
+        return dataclasses.replace(result, overlap=on_device(np.nan, result.cycle.dtype))
 
     def critical_points(self, model: Model, graph: Graph | None, search: Search) -> Located:
         if graph is not None:
-            found = self._on_graph(model, graph, search)
-        elif is_asymmetric(model):
+            return self._critical_points_on(graph, model, search)
+        if is_asymmetric(model):
             return Exact().critical_points(model, graph, search)
-        else:
-            closure = self._ensemble(model, 1)
-            criterion = stability.EnsembleEigenvalue(
-                search.transition, closure, search.max_steps, closure.is_brief(model)
-            )
-            found = located(criterion, model, search)
-        if points := _judged_points(model, search, found):
-            accuracy.warn_if_doubtful(model, graph, equilibrium=True, points=points)
+        closure = planning.ensemble_closure(model, self.depth, self.classes)
+        brief = closure.is_brief(model)
+        criterion = EnsembleEigenvalue(search.transition, closure, search.max_steps, brief)
+        found = located(criterion, model, search)
+        _warn_of_search(model, closure, None, search, found)
         return found
 
-    def _on_graph(self, model: Model, graph: Graph, search: Search) -> Located:
-        dial, transition, bracket, max_steps, axes = search
-        for name in dial.names:
-            if name != "beta" and (name == "epsilon" or locate(model, name)[0] != "rule"):
+    def _critical_points_on(self, graph: Graph, model: Model, search: Search) -> Located:
+        for name in search.dial.names:
+            if name != "beta" and not is_of_rule(model, name):
                 raise ValueError(
                     f"{name!r} describes the ensemble, which a given graph replaces; search in "
                     "beta or in a parameter of the rule, or leave out graph="
                 )
-        criteria = stability.graph_criteria(
-            model, graph, self.depth, self.resolution, dial.name, transition, bracket, max_steps
-        )
-        found = located(next(criteria), model, search)
-        for tried in range(1, 8):
-            status = checks.known(found.status)
-            # A hidden status cannot say when to stop, but the second quadrature ends as usual.
-            if tried > 1 if status is None else not np.any(status.name == "unresolved"):
+        wiring = Wiring.of(graph)
+        if not wiring.cyclic.any():
+            return located(Acyclic(search.transition, graph.couplings), model, search)
+
+        criteria = GraphCriteria(model, wiring, self.depth, self.resolution)
+        question = search.transition, search.dial, search.bracket, search.max_steps
+        first_reach, *further_reaches = criteria.reaches
+        criterion = criteria.criterion(first_reach, *question)
+        found = located(criterion, model, search)
+        if checks.known(found.status) is None:
+            # Under jit no status says when to stop. The second quadrature has the usual reach.
+            further_reaches = further_reaches[:1]
+        for reach in further_reaches:
+            if not _may_be_unresolved(found):
                 break
             try:
-                found = located(next(criteria), model, search)
-            except (StopIteration, limits.TooLargeError):
-                break
+                criterion = criteria.criterion(reach, *question)
+            except limits.TooLargeError:
+                break  # The status "unresolved" stands, and names the limits.
+            found = located(criterion, model, search)
+        _warn_of_search(model, criterion.closure, graph, search, found)
         return found
 
 
-def _judged_points(model: Model, search: Search, found: Located) -> dict[str, Any] | None:
-    """Where the closure has given a verdict: at a transition, or else at the search's cold end."""
-    known = checks.known(
-        (search.dial, search.dial.start(model), search.bracket, search.axes, found)
-    )
+def _may_be_unresolved(found: Located) -> bool:
+    status = checks.known(found.status)
+    return status is None or bool(np.any(status.name == "unresolved"))
+
+
+def _warn_of_search(
+    model: Model, closure: Closure, graph: Graph | None, search: Search, found: Located
+) -> None:
+    """Judge the closure at each transition, and at the bracket's ends where it denies one."""
+    known = checks.known((search.dial, _ends(model, search), search.axes, found))
     if known is None:
-        return None
-    dial, given, bracket, axes, found = known
-    otherwise = given if dial.name != "beta" else np.inf if bracket is None else bracket[1]
-    judged = np.asarray(found.found) | (found.status.name == "no_transition")
-    grids = dict(
-        zip(axes, np.meshgrid(*map(np.asarray, axes.values()), indexing="ij"), strict=True)
-    )
-    points = grids | dial.changes_at_each(np.where(found.found, found.value, otherwise))
-    return {name: values[judged] for name, values in points.items()} if judged.any() else None
+        return
+    dial, ends, axes, found = known
+    denied = np.isin(found.status.name, ["no_transition", "always_ordered", "several_states"])
+    judged = np.asarray(found.found) | denied
+    if not judged.any():
+        return
+    values = np.stack([np.where(found.found, found.value, end)[judged] for end in ends])
+    points = dial.changes_at_each(values.ravel())
+    grids = np.meshgrid(*map(np.asarray, axes.values()), indexing="ij")
+    for name, grid in zip(axes, grids, strict=True):
+        points[name] = np.tile(grid[judged], len(ends))
+    accuracy.warn_if_doubtful(model, closure, graph, "transition", points=points)
+
+
+def _ends(model: Model, search: Search) -> tuple[ArrayLike, ...]:
+    """The values of the dial at which a search is likely to be coldest."""
+    if search.bracket is not None:
+        return search.bracket
+    coldest = {"beta": np.inf, "epsilon": 1.0}
+    return (coldest.get(search.dial.label, search.dial.start(model)),)

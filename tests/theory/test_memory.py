@@ -171,16 +171,18 @@ def test_a_warning_where_frozen_disorder_is_strong():
     cold = js.Model(js.Regular(3), js.PlusMinus(0.7), beta=8.0, epsilon=0.5, m0=0.4)  # x = 0.98
     assert warns(lambda: closure(cold, 9, 1))
     assert not warns(lambda: closure(cold.replace(beta=2.0), 9, 1))  # x = 0.34
-    # The closure is exact so early, and has nothing to forget without disorder.
+    # The closure is exact so early, and has less to forget without disorder.
     assert not warns(lambda: closure(cold, 2, 1))
-    assert not warns(lambda: closure(cold.replace(eta=1.0, epsilon=np.array(1.0)), 9, 1))
+    uniform = cold.replace(eta=1.0, epsilon=np.array(1.0))
+    assert not warns(lambda: closure(uniform.replace(beta=2.0), 9, 1))  # x = 0.68
+    assert warns(lambda: closure(uniform, 9, 1))
     assert not warns(lambda: closure(cold.replace(epsilon=np.array(0.0)), 9, 1))
 
 
 @pytest.mark.slow
 def test_every_question_warns_also_under_grad():
     cold = js.Model(js.Regular(3), js.PlusMinus(0.8), beta=8.0, epsilon=0.5, m0=0.4)
-    method, graph = js.Memory(1), js.sample_graph(jax.random.key(0), cold, 100)
+    method, graph = js.Memory(1), js.sample_graph(jax.random.key(0), cold, 1000)
 
     def last(beta):
         return closure(cold.replace(beta=beta), 9, 1)[-1]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxsparse as js
-from jaxsparse.theory.memory import lanes, network
+from jaxsparse.theory.memory import network, packing
 from tests.support import finite_difference
 from tests.theory import equations
 from tests.theory.rules import Crowd
@@ -91,9 +91,9 @@ def test_a_sampled_ferromagnet_equals_its_ensemble():
 def test_graphs_of_one_ensemble_share_a_program(monkeypatch):
     model = js.Model(js.Poisson(2.0), js.PlusMinus(0.5), beta=2.0, epsilon=0.5, m0=0.4)
     first, *others = (js.sample_graph(jax.random.key(seed), model, 2000) for seed in range(6))
-    lanes._planner.clear()
+    packing._planner.clear()
     sites(model, 2, first, 1)
-    monkeypatch.setattr(network.Network, "dynamics", None)  # Tracing would now fail.
+    monkeypatch.setattr(network.GraphClosure, "dynamics", None)  # Tracing would now fail.
     for graph in others:
         # One step is exact on any graph: sum over the number of aligned inputs of either sign.
         plus, minus = (

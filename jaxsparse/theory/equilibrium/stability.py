@@ -33,6 +33,11 @@ class CavitySlope(Criterion):
         rival = abs(mean) if self.transition == "spin_glass" else variance
         return rival > 1 + 1000 * checks.rounding_unit()
 
+    def continuous(self, model: Model) -> Array:
+        # Beyond the linear term, the equations for <tanh(beta h)> and <tanh^2(beta h)> have only
+        # terms that oppose the order, as long as no rival order pre-empts it.
+        return jnp.array(True)
+
     def is_cheap(self, model: Model) -> bool:
         return True
 

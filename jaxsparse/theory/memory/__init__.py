@@ -5,6 +5,6 @@ one chain. The closure keeps the joint law of the chain's last 2 * depth spins, 
 the conditional law of the next spin that the star kernel gives.
 
 A `closure.Closure` is that step. `ensemble` keeps a table for each kind of link in an infinite
-graph, and `network` one for each link of a given graph. `series`, `stationary` and `stability`
-serve both, and `accuracy` says when not to trust them.
+graph, and `network` one for each link of a given graph. `planning` chooses and sizes them.
+`series`, `stationary` and `stability` serve both, and `accuracy` says when not to trust them.
 """

@@ -1,15 +1,18 @@
-"""Where the closure is not to be trusted.
+"""Where the closure is not to be trusted: see docs/memory.md for the errors behind each bound.
 
-One number sorts its errors: x = epsilon B <tanh^2(beta J / c)>, with B = <k (k - 1)> / <k>. It says
-how far frozen disorder spreads along two-way links, and no window of time remembers that.
+It neglects two things. One is the distant past, which matters once two-way links are strong enough
+to hold a pattern in place: `Closure.persistence` measures that. The other, on a given graph, is
+short loops: `loops.meeting_chance` measures those.
 """
 
-from typing import Any
+import math
+from collections.abc import Mapping
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy.sparse import csgraph
 
 from jaxsparse._base import advice, checks
@@ -17,77 +20,149 @@ from jaxsparse._base.accuracy import AccuracyWarning
 from jaxsparse._base.programs import program
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model, brackets
-from jaxsparse.model.model import coupling_scale, is_asymmetric
 from jaxsparse.model.update import update_of
-from jaxsparse.theory.memory.network import Wiring, padded
-from jaxsparse.theory.star import bases
+from jaxsparse.theory.memory import loops
+from jaxsparse.theory.memory.closure import Closure
+from jaxsparse.theory.memory.network import GraphClosure, Wiring
 
-LARGEST_TRUSTED = 0.5
+Answer = Literal["series", "state", "transition"]
 
-
-def _two_way_terms(graph: Graph, equilibrium: bool) -> Float[Array, "3 pair"] | None:
-    """Each pair's two couplings and its weight in x, or None if the closure loses nothing."""
-    wiring, couplings = Wiring.of(graph), np.asarray(graph.couplings)
-    there, back = couplings[wiring.pairs]
-    if there.size == 0:
-        return None
-    if 2 * there.size == graph.num_links and np.array_equal(there, back):
-        if np.ptp(there) == 0 and np.ptp(wiring.degrees) == 0:
-            return None
-        # The closure's fixed point is belief propagation, which only frustration undoes.
-        trees = csgraph.connected_components(abs(graph.to_scipy()))[0] + there.size == graph.size
-        if equilibrium and (trees or not there.min() < 0 < there.max()):
-            return None
-    others = wiring.degrees[np.asarray(graph.targets)[wiring.pairs]] - 1
-    terms = np.stack([there, back, others.sum(axis=0) / graph.num_links])
-    return padded(terms, bases.rounded_size(there.size, 64))
+_MOST_PERSISTENCE = 0.5
+"""Past this, derivatives can be off by a factor of three."""
+_MOST_PERSISTENCE_IF_UNIFORM = 1.0
+"""A Glauber ferromagnet without disorder: up to here its m(t) errs by 0.05 at most, at depth 3."""
+_MOST_MEETINGS = 0.02
+"""Loops move a transition by about twice the meeting chance."""
 
 
-def _spread(model: Model, terms: Float[Array, "3 pair"] | None) -> Float[Array, ""]:
-    """x, or 0 without disorder."""
-    degree = jnp.maximum(jnp.round(model.degrees.mean_degree), 1)
-
-    def response(coupling: Array) -> Array:
-        """tanh(beta J / c), or what takes its place in another rule."""
-        fields = jnp.stack([coupling, -coupling]) * coupling_scale(model)
-        up, down = update_of(model).mean(0, 0, fields, degree)
-        return jnp.nan_to_num(abs(up - down) / 2)
-
-    if terms is not None:
-        return jnp.sum(response(terms[0]) * response(terms[1]) * terms[2])
-    excess = model.degrees.excess_pmf()
-    branching = jnp.sum(excess * jnp.arange(excess.size, dtype=float))
-    uniform = (model.epsilon == 1) & (abs(model.bonds.sign_bias()) == 1) & (excess.max() == 1)
-    return jnp.where(uniform, 0, model.epsilon * branching * response(model.bonds.unit) ** 2)
-
-
-@program()
-def _largest_spread(model: Model, terms: Any, points: dict[str, Array]) -> Float[Array, ""]:
-    if not points:
-        return _spread(model, terms)
-    return jax.vmap(lambda point: _spread(model.replace(**point), terms))(points).max()
+def forgets_too_much(model: Model, closure: Closure) -> Bool[Array, ""]:
+    """Whether the closure may hold a state that the dynamics would leave."""
+    return closure.persistence(model) > _MOST_PERSISTENCE
 
 
 def warn_if_doubtful(
-    model: Model, graph: Graph | None, *, equilibrium: bool, points: dict[str, Any] | None = None
+    model: Model,
+    closure: Closure,
+    graph: Graph | None,
+    answer: Answer,
+    *,
+    steps: float = math.inf,
+    points: Mapping[str, np.ndarray] | None = None,
 ) -> None:
-    """Issue an `AccuracyWarning` if x is large, for the model or at any of these `points`.
+    """Issue one `AccuracyWarning` with every reason for doubt, unless values are hidden.
 
-    `equilibrium` says that the result is a stationary state or a transition.
+    Args:
+        model, closure, graph: what was solved.
+        answer: the kind of result.
+        steps: the horizon of a series.
+        points: values of some parameters at which to judge the model, in place of its own.
     """
-    known = checks.known((model, graph, points or {}))
-    if known is None or (graph is None and is_asymmetric(model)):
+    known = checks.known((model, closure, graph))
+    # One step is exact on any graph.
+    if known is None or steps < (2 * closure.depth + 1 if graph is None else 2):
         return
-    model, graph, points = known
-    terms = None if graph is None else _two_way_terms(graph, equilibrium)
-    if graph is not None and terms is None:
+    model, closure, graph = known
+    gauges = checks.known(_coldest(brackets.with_fixed_table(model), closure, dict(points or {})))
+    if gauges is None:
         return
-    x = checks.known(_largest_spread(brackets.with_fixed_table(model), terms, points))
-    if x is not None and float(x) > LARGEST_TRUSTED:
+    persistence, responses = map(np.asarray, gauges)
+    wiring = None if graph is None else Wiring.of(graph)
+
+    reasons = []
+    if steps > 2 * closure.depth and persistence > _MOST_PERSISTENCE:
+        bound = _bound_on_persistence(model, wiring, answer, points or {})
+        if persistence > bound:
+            reasons.append(
+                "It forgets the distant past, which matters where two-way links are strong: their "
+                f"measure epsilon B <tanh^2(beta J / c)> is about {persistence:.1f}, and errors "
+                f"grow past {bound:g}."
+            )
+    if wiring is not None:
+        # Only nodes on cycles can move a transition.
+        counted = wiring.cyclic | (answer != "transition")
+        length = int(min(steps, loops.LONGEST_ROUTE))
+        meetings = loops.meeting_chance(wiring, responses, length, counted)
+        if meetings > _MOST_MEETINGS:
+            reasons.append(
+                "It neglects short loops, and this graph has many: two inputs of a node go back to "
+                f"one spin with a chance of {meetings:.2g}, and errors grow past {_MOST_MEETINGS}."
+            )
+    if reasons:
         checks.warn(
-            "Memory may be far off here, in derivatives and transitions most of all: it forgets "
-            "frozen disorder, whose measure epsilon B <tanh^2(beta J / c)> is about "
-            f"{float(x):.1f}, and errors grow past {LARGEST_TRUSTED:g}. Check with "
-            f"{advice.sampled()}, which has error bars.",
+            "Memory may be far off here, in derivatives and transitions most of all. "
+            f"{' '.join(reasons)} Check with {_better_methods(graph)}.",
             AccuracyWarning,
         )
+
+
+def _better_methods(graph: Graph | None) -> str:
+    return f"{advice.sampled()}, which has error bars"
+
+
+@program()
+def _coldest(
+    model: Model, closure: Closure, points: dict[str, Array]
+) -> tuple[Float[Array, ""], Float[Array, " link"]]:
+    """The largest persistence, and the largest response of each link of a graph, at any point."""
+
+    def gauges(point: dict[str, Array]) -> tuple[Array, Array]:
+        there = model.replace(**point)
+        responses = closure.responses(there) if isinstance(closure, GraphClosure) else jnp.zeros(0)
+        return closure.persistence(there), responses
+
+    def keep_larger(largest: tuple, point: dict[str, Array]) -> tuple[tuple, None]:
+        return jax.tree.map(jnp.maximum, largest, gauges(point)), None
+
+    own = gauges({})
+    if not points:
+        return own
+    return jax.lax.scan(keep_larger, jax.tree.map(jnp.zeros_like, own), points)[0]
+
+
+def _bound_on_persistence(
+    model: Model, wiring: Wiring | None, answer: Answer, points: Mapping[str, np.ndarray]
+) -> float:
+    """The largest persistence to accept.
+
+    Glauber's rule on symmetric links has an equilibrium, and the closure's fixed point is then that
+    of belief propagation. No other rule has this guarantee, and no series has.
+    """
+    if not update_of(model).is_tanh:
+        return _MOST_PERSISTENCE
+    if wiring is None:
+        uniform = unfrustrated = _is_uniform_ensemble(model, points)
+    else:
+        uniform, unfrustrated = _is_uniform(wiring), _is_unfrustrated(wiring)
+    if answer != "series" and unfrustrated:
+        return math.inf
+    return _MOST_PERSISTENCE_IF_UNIFORM if uniform else _MOST_PERSISTENCE
+
+
+def _is_uniform_ensemble(model: Model, points: Mapping[str, np.ndarray]) -> bool:
+    """Whether all links are two-way, and all nodes and bonds alike, at every point."""
+    epsilon = points.get("epsilon", model.epsilon)
+    bias = points.get("eta", model.bonds.sign_bias())
+    regular = np.max(np.asarray(model.degrees.excess_pmf())) == 1
+    return bool(regular and np.all(np.asarray(epsilon) == 1) and np.all(np.abs(bias) == 1))
+
+
+def _symmetric_couplings(wiring: Wiring) -> np.ndarray | None:
+    """The coupling of each two-way pair, if every link has a reverse of equal coupling."""
+    there, back = np.asarray(wiring.graph.couplings)[wiring.pairs]
+    symmetric = 2 * there.size == wiring.graph.num_links and np.array_equal(there, back)
+    return there if symmetric else None
+
+
+def _is_uniform(wiring: Wiring) -> bool:
+    couplings = _symmetric_couplings(wiring)
+    return couplings is not None and np.ptp(couplings) == 0 and np.ptp(wiring.degrees) == 0
+
+
+def _is_unfrustrated(wiring: Wiring) -> bool:
+    """Whether the graph is symmetric, and is a forest or has couplings of one sign."""
+    couplings, graph = _symmetric_couplings(wiring), wiring.graph
+    if couplings is None:
+        return False
+    parts = csgraph.connected_components(abs(graph.to_scipy()))[0]
+    is_forest = parts + couplings.size == graph.size
+    return is_forest or not couplings.min() < 0 < couplings.max()

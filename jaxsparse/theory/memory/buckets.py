@@ -15,9 +15,9 @@ from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import network, slots, windows
-from jaxsparse.theory.memory.closure import SpinLaws
-from jaxsparse.theory.memory.network import Network, Wiring, padded
-from jaxsparse.theory.memory.windows import State, Window
+from jaxsparse.theory.memory.closure import NextSpins, SpinLaws
+from jaxsparse.theory.memory.network import GraphClosure, Wiring, padded
+from jaxsparse.theory.memory.windows import ClosureState, FieldWindow
 from jaxsparse.theory.star import bases, kernel, quadrature
 
 _MOST_ENUMERATED = {1: 8, 2: 6}
@@ -26,6 +26,8 @@ _MOST_SEPARATE_DEGREE = 4
 _SPARE_SHARE = 0.1
 """The most work that the spare room of one bucket may add, past what is negligible."""
 _NEGLIGIBLE_WORK = 2e4
+
+Summation = Literal["unit", "enumerated", "quadrature"]
 
 _planner = Planner(_NEGLIGIBLE_WORK)
 
@@ -42,11 +44,11 @@ class Bucket(eqx.Module):
     links: Int[Array, "node slot"]
     origins: Int[Array, "node slot"]
     lattice: bases.FourierLattice | None
-    kind: Literal["unit", "enumerated", "quadrature"] = eqx.field(static=True)
+    kind: Summation = eqx.field(static=True)
     points: int = eqx.field(static=True)
 
 
-class Buckets(Network):
+class Buckets(GraphClosure):
     """`slots` finds each table among the buckets' slots, and `places` each node among their nodes.
 
     Both count from 1, and 0 is a fair coin.
@@ -57,7 +59,11 @@ class Buckets(Network):
     places: Int[Array, " size"]
 
     def _kernels(
-        self, model: Model, bucket: Bucket, window: Window, inputs: Float[Array, "node a slot s"]
+        self,
+        model: Model,
+        bucket: Bucket,
+        window: FieldWindow,
+        inputs: Float[Array, "node a slot s"],
     ) -> Float[Array, "node a slot b newest"]:
         update, scale = update_of(model), coupling_scale(model)
 
@@ -89,7 +95,7 @@ class Buckets(Network):
         return kernel.over_rows(one_node, arguments, points)
 
     def spin_laws(self, model: Model) -> SpinLaws:
-        def laws(window: Window, state: State) -> tuple[Array, Array]:
+        def laws(window: FieldWindow, state: ClosureState) -> NextSpins:
             paths, size = state.nodes.shape
             one_way = jnp.broadcast_to(state.nodes, (paths, paths, size))
             offered = jnp.concatenate([windows.answers(state.links), one_way], 2).transpose(2, 0, 1)
@@ -100,7 +106,8 @@ class Buckets(Network):
                 by_node.append(slots.node_law(kernels, inputs))
                 by_slot.append(kernels.swapaxes(1, 2).reshape(-1, paths, paths, 2))
             kernels = jnp.concatenate(by_slot)[self.slots].transpose(1, 3, 2, 0)
-            return windows.next_spin_law(kernels), jnp.concatenate(by_node, 2)[..., self.places]
+            on_nodes = jnp.concatenate(by_node, 2)[..., self.places]
+            return NextSpins(windows.next_spin_law(kernels), on_nodes)
 
         return lambda window: lambda state: laws(window, state)
 
@@ -118,13 +125,14 @@ def most_enumerated(depth: int) -> int:
     return _MOST_ENUMERATED.get(depth, ALWAYS_ENUMERATED)
 
 
-def _basis(unit: bool, depth: int, degree: int, reach: Any) -> tuple[Any, int]:
+def _basis(unit: bool, depth: int, degree: int, reach: np.ndarray) -> tuple[Summation, int]:
     """The kind of a bucket, and its points on one time axis."""
     if unit:
         return "unit", degree
     if degree <= most_enumerated(depth):
         return "enumerated", 2**degree
-    return "quadrature", 2 * bases.rounded_size(network.quadrature_nodes(reach.max()), 64) + 1
+    nodes = bases.rounded_size(network.quadrature_nodes(reach).max(), 64)
+    return "quadrature", 2 * nodes + 1
 
 
 def step_cost(wiring: Wiring, depth: int, reach: np.ndarray) -> limits.Cost:
@@ -164,14 +172,14 @@ def arrange(wiring: Wiring, depth: int, reach: np.ndarray, k_max: int) -> Bucket
         buckets.append(Bucket(nodes, inputs, links, origins[links], lattice, kind, points))
     return Buckets(
         depth=depth,
-        **wiring.network_fields(pairs, quadrature_nodes if quadrature_nodes.any() else None),
+        **wiring.closure_fields(pairs, quadrature_nodes if quadrature_nodes.any() else None),
         buckets=tuple(buckets),
         slots=padded(slot_of[wiring.pairs], pairs).ravel(),
         places=places,  # type: ignore[arg-type]
     )
 
 
-def _shared_rooms(degrees: np.ndarray, pairs: int, k_max: int, depth: int) -> tuple[Any, int]:
+def _shared_rooms(degrees: np.ndarray, pairs: int, k_max: int, depth: int) -> tuple[tuple[Room, ...], int]:
     """The buckets' rooms and the space for two-way pairs, of an earlier program if they fit."""
     if not degrees.any():
         return (), 0

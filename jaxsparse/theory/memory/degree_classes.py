@@ -17,8 +17,8 @@ from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import windows
-from jaxsparse.theory.memory.closure import SpinLaws
-from jaxsparse.theory.memory.windows import State, Window
+from jaxsparse.theory.memory.closure import NextSpins, SpinLaws
+from jaxsparse.theory.memory.windows import ClosureState, FieldWindow
 from jaxsparse.theory.star import bases, groups, kernel, kronecker
 from jaxsparse.theory.star.polynomials import power
 
@@ -63,12 +63,12 @@ def node_shares(model: Model) -> Float[Array, " node"]:
     return jnp.append(pmf[0], jnp.append(pmf, 0)[degrees.start : degrees.stop])
 
 
-def _input_laws(model: Model) -> Callable[[State], Float[Array, "a s k"]]:
+def _input_laws(model: Model) -> Callable[[ClosureState], Float[Array, "a s k"]]:
     """mu_k: the law of an input's path times its bond's sign, given the centre's path."""
     signs, shares = model.bonds.atoms()[1], node_shares(model)
     ends = jnp.outer(signs, model.degrees.excess_pmf()[linked_degrees(model).start - 1 :])
 
-    def inputs(state: State) -> Array:
+    def inputs(state: ClosureState) -> Array:
         by_sign = windows.mean_answers(state.links, ends, over=(0, 2))
         two_way = by_sign[:, ::-1, 0] + by_sign[:, :, 1]
         anyone = jnp.sum(state.nodes * shares[None, :], axis=1)
@@ -79,7 +79,7 @@ def _input_laws(model: Model) -> Callable[[State], Float[Array, "a s k"]]:
 
 
 def _kernels(
-    model: Model, window: Window, degrees: range
+    model: Model, window: FieldWindow, degrees: range
 ) -> Callable[[Float[Array, "k a s"]], Float[Array, "k a b newest"]]:
     """R_{k - 1} for a bucket of degrees, as a function of the inputs' laws."""
     coupling, depth = model.bonds.unit * coupling_scale(model), len(window.theta)
@@ -113,17 +113,17 @@ def spin_laws(model: Model) -> SpinLaws:
     """Indexed by [a, newest, s, sign, class] and [a, newest, class]."""
     degrees, input_laws = linked_degrees(model), _input_laws(model)
 
-    def laws_in(window: Window) -> Callable[[State], tuple[Array, Array]]:
+    def laws_in(window: FieldWindow) -> Callable[[ClosureState], NextSpins]:
         buckets = [(x, _kernels(model, window, x)) for x in _buckets(degrees, len(window.theta))]
 
-        def laws(state: State) -> tuple[Array, Array]:
+        def laws(state: ClosureState) -> NextSpins:
             inputs = input_laws(state)
             by_degree = jnp.moveaxis(inputs, 2, 0)
             parts = [kernels(by_degree[x[0] - degrees[0] :][: len(x)]) for x, kernels in buckets]
             kernels = jnp.concatenate(parts).transpose(1, 3, 2, 0)
             cavity = windows.next_spin_law(kernels)
             linked = windows.next_spin_law(jnp.sum(kernels * inputs[:, None], axis=2))
-            return jnp.stack([cavity[:, :, ::-1], cavity], axis=3), linked
+            return NextSpins(jnp.stack([cavity[:, :, ::-1], cavity], axis=3), linked)
 
         return laws
 

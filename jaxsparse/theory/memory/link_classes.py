@@ -17,8 +17,8 @@ from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale, is_reciprocal
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import degree_classes, slots, windows
-from jaxsparse.theory.memory.closure import SpinLaws
-from jaxsparse.theory.memory.windows import State, Window
+from jaxsparse.theory.memory.closure import NextSpins, SpinLaws
+from jaxsparse.theory.memory.windows import ClosureState, FieldWindow
 from jaxsparse.theory.star import kernel
 
 _SIGNS = np.array([-1, 1, -1, 1])
@@ -87,7 +87,7 @@ def spin_laws(model: Model) -> SpinLaws:
     return lambda window: lambda state: _laws(model, state, window)
 
 
-def _laws(model: Model, state: State, window: Window) -> tuple[Array, Array]:
+def _laws(model: Model, state: ClosureState, window: FieldWindow) -> NextSpins:
     paths, depth = len(state.nodes), len(window.theta)
     ends = jnp.stack([_ends(model, kind) for kind in (0, 1)])
     two_way = windows.mean_answers(state.links, ends, over=(2,))
@@ -110,4 +110,4 @@ def _laws(model: Model, state: State, window: Window) -> tuple[Array, Array]:
         by_link.append(jnp.stack([kernels[members, :, _slot_of(group, kind)] for kind in (0, 1)]))
         done += len(group)
     cavity = windows.next_spin_law(jnp.concatenate(by_link, axis=1).transpose(2, 4, 3, 0, 1))
-    return cavity, jnp.concatenate(by_node, axis=2)
+    return NextSpins(cavity, jnp.concatenate(by_node, axis=2))

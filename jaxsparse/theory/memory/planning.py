@@ -1,20 +1,63 @@
-"""Choose how to sum the inputs of a given graph, size any quadrature, and keep to the limits."""
+"""Choose a closure, size any quadrature, and keep to the limits."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsparse._base import checks, limits
+from jaxsparse._base import advice, checks, limits
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
 from jaxsparse.model.update import update_of
-from jaxsparse.theory.memory import buckets, lanes, network
-from jaxsparse.theory.memory.closure import sampled_advice
-from jaxsparse.theory.memory.network import Network, Wiring
+from jaxsparse.theory.memory import buckets, network, packing
+from jaxsparse.theory.memory.ensemble import EnsembleClosure
+from jaxsparse.theory.memory.network import GraphClosure, Wiring
 
 BLIND_REACH = 10.0
 """Where values are hidden, a quadrature allows for this beta times a typical node's total input."""
 _MOST_NODES = 2**24
+"""Of a quadrature. Past this its size could overflow before the limits refuse it."""
+_BYTES_PER_MEAN = 32.0
+"""A series keeps each node's mean at each time, in a few copies."""
+
+
+class Job(NamedTuple):
+    """A time series of `steps`; or, if it has a `name`, a search that takes about so many."""
+
+    steps: int
+    name: str | None = None
+
+
+def _require(
+    cost: Callable[[int, int], limits.Cost], depth: int, job: Job, subject: str, remedy: str
+) -> None:
+    """Raise unless `cost(depth, steps)` is within the limits. The message says what would fit."""
+    least_steps = job.steps if job.name else 1
+    name = f"{job.name or 'A step'} of {subject}"
+    limits.require_horizon(lambda n: cost(n, least_steps), depth, name, remedy, "depth")
+    if job.steps > least_steps:
+        remedy = f"A smaller depth is cheaper. {remedy}" if depth > 1 else remedy
+        limits.require_horizon(lambda t: cost(depth, t), job.steps, subject, remedy)
+
+
+def _sampled_remedy() -> str:
+    return f"{advice.sampled()} has no such limit."
+
+
+def ensemble_closure(model: Model, depth: int, classes: str, steps: int = 1) -> EnsembleClosure:
+    """The closure of an ensemble, if so many steps are within the limits."""
+
+    def cost(depth: int, steps: int) -> limits.Cost:
+        work, memory = EnsembleClosure(depth, classes).step_cost(model)
+        return limits.Cost(work * steps, memory)
+
+    remedy = _sampled_remedy()
+    if classes == "links":
+        remedy = f'classes="degree" is cheaper. {remedy}'
+    _require(cost, depth, Job(steps), "Memory", remedy)
+    return EnsembleClosure(depth, classes)
 
 
 def refusal(model: Model, graph: Graph) -> str | None:
@@ -34,8 +77,8 @@ def refusal(model: Model, graph: Graph) -> str | None:
 
 def needs_quadrature(wiring: Wiring, depth: int) -> bool:
     """Whether some node has too many unequal couplings to be summed exactly."""
-    on_lattice = lanes.lattice_unit(wiring) if depth == 1 else buckets.is_unit(wiring.graph)
-    return not on_lattice and wiring.degrees.max() > buckets.most_enumerated(depth)
+    whole_sums = packing.common_unit(wiring) if depth == 1 else buckets.is_unit(wiring.graph)
+    return not whole_sums and wiring.degrees.max() > buckets.most_enumerated(depth)
 
 
 def relative_strengths(wiring: Wiring) -> tuple[np.ndarray, float | None]:
@@ -71,9 +114,10 @@ def _reach(model: Model, wiring: Wiring, resolution: int | None) -> np.ndarray:
         known = checks.known((model.beta, model.theta, coupling_scale(model)))
     if known is None or typical is None:
         warn_if_blind(resolution)
+        # Nodes without inputs make the others' couplings larger, through the c of J / c.
         linked = max(np.mean(wiring.degrees > 0), 0.1)
         return BLIND_REACH * (resolution or 1) * np.maximum(relative / linked, 2)
-    beta, scale, field = float(known[0]), float(known[2]), float(np.abs(known[1]).max(initial=0))
+    beta, field, scale = (float(np.abs(np.asarray(x)).max(initial=0)) for x in known)
     # Rounding up makes all nodes grow together, so a sweep seldom recompiles.
     with np.errstate(invalid="ignore"):
         return _rounded_up(beta * field) + _rounded_up(beta * scale * typical) * relative
@@ -84,17 +128,15 @@ def closure_of(
     wiring: Wiring,
     depth: int,
     resolution: int | None,
-    steps: int,
-    job: str | None = None,
+    job: Job,
     reach: np.ndarray | None = None,
-) -> Network:
-    """The closure on a graph, if `steps` steps are within the limits.
+) -> GraphClosure:
+    """The closure on a graph, if the job is within the limits.
 
     Args:
         model, wiring: what is solved.
         depth, resolution: the arguments of `Memory`.
-        steps: the horizon of a time series, or else about how many steps the `job` takes.
-        job: the name of a search, for messages.
+        job: what the closure is for.
         reach: the largest |beta h| of each node. By default it follows from the model.
     """
     if not needs_quadrature(wiring, depth):
@@ -105,23 +147,21 @@ def closure_of(
         raise ValueError(
             f"beta={checks.describe(model.beta)} is too large for Memory on a graph with unequal "
             f"|couplings| and in-degree {wiring.degrees.max()}. Use a smaller beta; "
-            f"{sampled_advice()}"
+            f"{_sampled_remedy()}"
         )
-    unit = lanes.lattice_unit(wiring)
-    in_lanes = unit is not None or needs_quadrature(wiring, 1)
+    # Lanes sum by waves. A few unequal couplings are better enumerated, which only buckets do.
+    unit = packing.common_unit(wiring)
+    suits_lanes = unit is not None or needs_quadrature(wiring, 1)
 
     def cost(depth: int, steps: int) -> limits.Cost:
-        if depth == 1 and in_lanes:
-            work, memory = lanes.step_cost(wiring, unit, reach)
+        if depth == 1 and suits_lanes:
+            work, memory = packing.step_cost(wiring, unit, reach)
         else:
             work, memory = buckets.step_cost(wiring, depth, reach)
-        return limits.Cost(work * steps, memory + 32.0 * wiring.graph.size * (1 if job else steps))
+        kept_means = wiring.graph.size * (1 if job.name else steps)
+        return limits.Cost(work * steps, memory + _BYTES_PER_MEAN * kept_means)
 
-    advice, name = sampled_advice(), f"{job or 'A step'} of Memory on this graph"
-    limits.require_horizon(lambda n: cost(n, steps if job else 1), depth, name, advice, "depth")
-    if job is None:
-        advice = "A smaller depth is cheaper. " * (depth > 1) + advice
-        limits.require_horizon(lambda t: cost(depth, t), steps, "Memory on this graph", advice)
-    if depth == 1 and in_lanes:
-        return lanes.arrange(wiring, unit, reach)
+    _require(cost, depth, job, "Memory on this graph", _sampled_remedy())
+    if depth == 1 and suits_lanes:
+        return packing.arrange(wiring, unit, reach)
     return buckets.arrange(wiring, depth, reach, model.degrees.k_max)

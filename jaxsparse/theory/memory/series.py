@@ -10,7 +10,7 @@ from jaxsparse.model import Model
 from jaxsparse.model.model import stays_unmagnetized
 from jaxsparse.theory.memory import windows
 from jaxsparse.theory.memory.closure import Closure, off_the_edges
-from jaxsparse.theory.memory.windows import State, Window
+from jaxsparse.theory.memory.windows import ClosureState, FieldWindow
 
 
 def magnetization(model: Model, closure: Closure, steps: int, least: int) -> Float[Array, "..."]:
@@ -27,18 +27,18 @@ def _series(model: Model, closure: Closure, steps: Array, doublings: int) -> Arr
     dynamics, theta = closure.dynamics(model), jnp.atleast_1d(model.theta)
     symmetric = stays_unmagnetized(model)
 
-    def step(state: State, t: Array) -> State:
+    def step(state: ClosureState, t: Array) -> ClosureState:
         times = t - 2 * jnp.arange(closure.depth)[::-1]
-        window = Window(theta[jnp.clip(times - 1, 0, len(theta) - 1)], times > 0)
+        window = FieldWindow(theta[jnp.clip(times - 1, 0, len(theta) - 1)], times > 0)
         return windows.kept_symmetric(dynamics(window)(state), symmetric)
 
-    def advance(state: State, t: Array) -> tuple[State, Array]:
+    def advance(state: ClosureState, t: Array) -> tuple[ClosureState, Array]:
         state = jax.lax.cond(t <= steps, step, lambda state, _: state, state, t)
         return state, closure.magnetization(model, state)
 
     # Two levels of recomputation make the memory of a gradient grow as sqrt(steps).
     @jax.checkpoint
-    def advance_block(state: State, times: Array) -> tuple[State, Array]:
+    def advance_block(state: ClosureState, times: Array) -> tuple[ClosureState, Array]:
         return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), state, times)
 
     times = 1 + jnp.arange(2**doublings).reshape(2 ** (doublings // 2), -1)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse.model.update import Update
 from jaxsparse.theory.memory import windows
-from jaxsparse.theory.memory.windows import Window
+from jaxsparse.theory.memory.windows import FieldWindow
 from jaxsparse.theory.star import bases, groups, kernel, kronecker
 
 
@@ -30,7 +30,7 @@ def unit_kernels(
     update: Update,
     degree: ArrayLike,
     unit: Array,
-    window: Window,
+    window: FieldWindow,
     couplings: Array,
     lattice: bases.FourierLattice | None,
     inputs: Array,
@@ -57,7 +57,7 @@ def unit_kernels(
 
 
 def real_kernels(
-    update: Update, degree: Array, basis: bases.Basis, window: Window, inputs: Array
+    update: Update, degree: Array, basis: bases.Basis, window: FieldWindow, inputs: Array
 ) -> Float[Array, "a slot b newest"]:
     """One node's kernels for any couplings, in a basis that has one bond for each slot."""
     law, depth = (

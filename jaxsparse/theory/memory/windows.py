@@ -18,7 +18,7 @@ from jaxsparse.model.update import Update
 from jaxsparse.theory.star import bases, kernel
 
 
-class State(NamedTuple):
+class ClosureState(NamedTuple):
     """The closure at one time. Every table is normalised over its spins."""
 
     links: Float[Array, "a s ..."]
@@ -28,7 +28,7 @@ class State(NamedTuple):
     """The same one step before, which is the other sublattice."""
 
 
-class Window(NamedTuple):
+class FieldWindow(NamedTuple):
     """The fields that made the centre's last `depth` spins, and which of those follow t = 0."""
 
     theta: Float[Array, "depth ..."]
@@ -40,7 +40,7 @@ class Window(NamedTuple):
         return jnp.where(self.driven[:, None, None, None, None, None], driven, coins)
 
 
-def initial_state(depth: int, node_m0: Array, link_m0: Array) -> State:
+def initial_state(depth: int, node_m0: Array, link_m0: Array) -> ClosureState:
     """The state at t = 0, after a past of fair coins. `link_m0` is for each link's newer end."""
     paths = 2**depth
 
@@ -50,24 +50,24 @@ def initial_state(depth: int, node_m0: Array, link_m0: Array) -> State:
         return jnp.tile(newest, (paths // 2, *[1] * m0.ndim)) / paths
 
     links = jnp.broadcast_to(law(link_m0) / paths, (paths, paths, *link_m0.shape))
-    return State(links, law(node_m0), jnp.full((paths, *node_m0.shape), 1 / paths))
+    return ClosureState(links, law(node_m0), jnp.full((paths, *node_m0.shape), 1 / paths))
 
 
-def _flipped(state: State) -> State:
-    return State(state.links[::-1, ::-1], state.nodes[::-1], state.earlier_nodes[::-1])
+def _flipped(state: ClosureState) -> ClosureState:
+    return ClosureState(state.links[::-1, ::-1], state.nodes[::-1], state.earlier_nodes[::-1])
 
 
-def even_part(state: State) -> State:
+def even_part(state: ClosureState) -> ClosureState:
     """The part of a state, or of a change in one, that a spin flip leaves alone."""
     return jax.tree.map(lambda x, flipped: (x + flipped) / 2, state, _flipped(state))
 
 
-def odd_part(state: State) -> State:
+def odd_part(state: ClosureState) -> ClosureState:
     """The part that a spin flip negates."""
     return jax.tree.map(lambda x, flipped: (x - flipped) / 2, state, _flipped(state))
 
 
-def kept_symmetric(state: State, symmetric: Bool[Array, ""]) -> State:
+def kept_symmetric(state: ClosureState, symmetric: Bool[Array, ""]) -> ClosureState:
     """The state, without an odd part if it should have none, but with all its derivatives.
 
     Rounding errors would otherwise grow into a spontaneous magnetization.
@@ -76,12 +76,12 @@ def kept_symmetric(state: State, symmetric: Bool[Array, ""]) -> State:
     return jax.tree.map(lambda x, odd: x - jnp.where(symmetric, odd, 0), state, odd)
 
 
-def tolerance(state: State) -> Float[Array, ""]:
+def tolerance(state: ClosureState) -> Float[Array, ""]:
     """The change in a state at which iteration stops."""
     return checks.rounding_unit() ** 0.8 * jnp.maximum(1, jnp.linalg.norm(ravel_pytree(state)[0]))
 
 
-def node_means(state: State) -> Float[Array, " node"]:
+def node_means(state: ClosureState) -> Float[Array, " node"]:
     """The mean of each node's newest spin."""
     return jnp.sum(state.nodes[1::2] - state.nodes[::2], axis=0)
 
@@ -155,7 +155,9 @@ def extend(table: Float[Array, "a ..."], law: Float[Array, "a newest ..."]) -> A
     return joint.reshape(table.shape)
 
 
-def normalised(state: State) -> State:
+def normalised(state: ClosureState) -> ClosureState:
     """The state without the drift that rounding leaves in its sums."""
     links = state.links / state.links.sum(axis=(0, 1), keepdims=True)
-    return State(links, state.nodes / state.nodes.sum(axis=0, keepdims=True), state.earlier_nodes)
+    return ClosureState(
+        links, state.nodes / state.nodes.sum(axis=0, keepdims=True), state.earlier_nodes
+    )
