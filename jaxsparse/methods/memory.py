@@ -16,7 +16,10 @@ from jaxsparse.methods.exact import Exact
 from jaxsparse.methods.results import Evolution, Stationary, evolution_of, stationary_of
 from jaxsparse.model import Model
 from jaxsparse.model.model import is_asymmetric
+from jaxsparse.model.names import address
+from jaxsparse.model.on_graph import per_node
 from jaxsparse.model.update import update_of
+from jaxsparse.theory import one_type
 from jaxsparse.theory.asymmetric import maps
 from jaxsparse.theory.asymmetric import series as asymmetric_series
 from jaxsparse.theory.asymmetric import stationary as asymmetric_stationary
@@ -26,6 +29,7 @@ from jaxsparse.theory.memory.closure import Closure
 from jaxsparse.theory.memory.graph_stability import Acyclic, GraphCriteria
 from jaxsparse.theory.memory.network import Wiring
 from jaxsparse.theory.memory.stability import EnsembleEigenvalue, is_of_rule
+from jaxsparse.theory.one_type import bond_law
 
 _SHARED_HORIZON, _SHARED_HORIZON_ON_GRAPHS = 64, 16
 """Up to so many steps, all horizons share one program."""
@@ -82,8 +86,10 @@ class Memory(Method):
                 "Memory forgets the distant past, so it cannot detect a spin glass, broken replica "
                 "symmetry or chaos"
             )
-        if graph is None and model.bonds.unit is None:
-            return f"Memory covers PlusMinus bonds only, got {type(model.bonds).__name__}"
+        if graph is None and (reason := one_type.refusal(model, "Without a graph, Memory")):
+            return reason
+        if graph is None and bond_law(model).unit is None:
+            return f"Memory covers PlusMinus bonds only, got {type(bond_law(model)).__name__}"
         if transition is not None and (reason := symmetry_refusal(model, transition)):
             return reason
         if graph is None and is_asymmetric(model):  # There the closure is the exact map.
@@ -103,6 +109,7 @@ class Memory(Method):
         return planning.ensemble_closure(model, self.depth, self.classes, steps)
 
     def evolve(self, model: Model, steps: int, graph: Graph | None) -> Evolution:
+        model = model if graph is None else per_node(model, graph)
         if steps == 0:
             later = jnp.zeros(0 if graph is None else (0, graph.size))
         elif graph is None and is_asymmetric(model):
@@ -116,6 +123,7 @@ class Memory(Method):
 
     def stationary(self, model: Model, graph: Graph | None, settling: Settling) -> Stationary:
         settling.require_no_grid()
+        model = model if graph is None else per_node(model, graph)
         if graph is None and is_asymmetric(model):
             state = asymmetric_stationary.solve(model, settling.max_steps)
             return stationary_of(state, model, exact=False)
@@ -148,7 +156,13 @@ class Memory(Method):
                     f"{name!r} describes the ensemble, which a given graph replaces; search in "
                     "beta or in a parameter of the rule, or leave out graph="
                 )
-        wiring = Wiring.of(graph)
+        for name in search.axes:
+            if address(model, name).population is not None:
+                raise ValueError(
+                    f"on a given graph Memory cannot sweep {name!r}, which belongs to a "
+                    "population; call critical_point for each value"
+                )
+        model, wiring = per_node(model, graph), Wiring.of(graph)
         if not wiring.cyclic.any():
             return located(Acyclic(search.transition, graph.couplings), model, search)
 

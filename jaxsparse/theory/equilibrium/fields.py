@@ -12,6 +12,7 @@ from jaxsparse.theory import outcomes
 from jaxsparse.theory.equilibrium import solver
 from jaxsparse.theory.equilibrium.grid import CavityMap
 from jaxsparse.theory.equilibrium.stationary import checked_model, cycle_of, is_stable
+from jaxsparse.theory.one_type import degree_law
 
 
 class CavityFields(Record):
@@ -91,7 +92,7 @@ def _cavity_fields(model: Model, resolution: int, tolerance: Array, max_steps: i
     # The solver's masses can be negative. A few steps with linear shares give true densities.
     smooth = CavityMap(moving, resolution, cubic=False)
     even = smooth.steps(roots.implicit(residual, state.biases[0], moving), 5)[-1:]
-    reach = max(model.degrees.k_max, 1) * resolution
+    reach = max(degree_law(model).k_max, 1) * resolution
     fields, (cavity, _, local) = (
         jnp.concatenate([x[..., -reach:], x[..., : reach + 1]], axis=-1)
         for x in (smooth.fields, smooth.sums(even)[0])

@@ -25,6 +25,7 @@ from jaxsparse.model.model import coupling_scale
 from jaxsparse.model.rules import reduced_field
 from jaxsparse.theory.equilibrium import links
 from jaxsparse.theory.equilibrium.links import Tanh
+from jaxsparse.theory.one_type import bond_law, degree_law
 from jaxsparse.theory.star.groups import generating
 
 SPARE_NODES = 2
@@ -70,7 +71,7 @@ def _collect(size: int, places: Array, masses: Array) -> Array:
 
 def largest_coupling(model: Model) -> Float[Array, ""]:
     """The bound on a bias, or 1 if all couplings vanish."""
-    largest = model.bonds.largest(widths=_GAUSSIAN_SPAN)
+    largest = bond_law(model).largest(widths=_GAUSSIAN_SPAN)
     return jnp.where(largest > 0, largest, 1) * coupling_scale(model)
 
 
@@ -83,8 +84,8 @@ def largest_beta(model: Model, resolution: int) -> Float[Array, ""]:
 
 def input_laws(model: Model) -> Float[Array, "3 k"]:
     """The weight of k inputs in Q(h), in its derivative in one of them, and in P(h)."""
-    local = model.degrees.pmf()
-    cavity = jnp.pad(model.degrees.excess_pmf(), (0, 2))
+    local = degree_law(model).pmf()
+    cavity = jnp.pad(degree_law(model).excess_pmf(), (0, 2))
     others = cavity[1:] * jnp.arange(1.0, cavity.size)
     return jnp.stack([cavity[: local.size], others[: local.size], local])
 
@@ -124,7 +125,7 @@ class CavityMap(eqx.Module):
         strength = self.beta * unit + checks.rounding_unit()
         strongest = Tanh.of(strength)
 
-        length = scipy.fft.next_fast_len(2 * half * max(model.degrees.k_max, 1) + 1, real=True)
+        length = scipy.fft.next_fast_len(2 * half * max(degree_law(model).k_max, 1) + 1, real=True)
         cells = jnp.arange(length, dtype=float)
         cells = jnp.where(cells > length // 2, cells - length, cells)
         self.fields = model.theta + cells * unit / resolution
@@ -153,7 +154,7 @@ class CavityMap(eqx.Module):
 
     def _summed(self, biases: Float[Array, " node"], law: Array) -> Float[Array, " field"]:
         """The masses of a sum of biases whose number has the weights `law`."""
-        half, degrees = biases.size // 2, self.model.degrees
+        half, degrees = biases.size // 2, degree_law(self.model)
         gap = jnp.zeros(self.fields.size - biases.size)
         waves = jnp.fft.rfft(jnp.concatenate([biases[half:], gap, biases[:half]]))
         # No law has a wave above 1. On the way to one, a hub's power of such a wave would overflow.

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsparse._base import checks
 from jaxsparse.theory.equilibrium.grid import CavityMap
+from jaxsparse.theory.one_type import degree_law
 
 T = TypeVar("T", bound=tuple)
 
@@ -50,7 +51,7 @@ def iterate(
         max_steps: the most steps to take.
     """
     rounding = checks.rounding_unit()
-    noise, near = max(1e-13, rounding * (32 + cavity.model.degrees.k_max)), rounding**0.25
+    noise, near = max(1e-13, rounding * (32 + degree_law(cavity.model).k_max)), rounding**0.25
     cells = jnp.arange(start.size, dtype=float) - start.size // 2
     yes, no, far = jnp.array(True), jnp.array(False), jnp.array(jnp.inf, float)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
 from jaxsparse.model.rules import reduced_field
+from jaxsparse.theory.one_type import bond_law, degree_law
 
 _GAUSSIAN_RANGE = 8.0
 _NODES_PER_PANEL = 12
@@ -54,7 +55,7 @@ def bond_nodes(
     model: Model, beta: Array, panels: int = 8
 ) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
     """Couplings and weights that average functions of tanh(beta * coupling) at any beta."""
-    bonds, scale = model.bonds, coupling_scale(model)
+    bonds, scale = bond_law(model), coupling_scale(model)
     values, weights = bonds.atoms()
     if (blur := bonds.blur) is None:
         return values * scale, weights
@@ -82,7 +83,7 @@ def bond_nodes(
 
 def branching(model: Model) -> Float[Array, ""]:
     """B = <k (k - 1)> / <k>, the mean number of further links at the end of a link."""
-    excess = model.degrees.excess_pmf()
+    excess = degree_law(model).excess_pmf()
     return jnp.sum(excess * jnp.arange(excess.size, dtype=float))
 
 

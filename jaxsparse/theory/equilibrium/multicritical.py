@@ -1,19 +1,25 @@
 """Where the paramagnet, the spin glass and a magnetized phase meet, at epsilon = 1."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks, programs, roots
 from jaxsparse._base.records import Record, Status
-from jaxsparse.model import Model, Poisson, brackets
-from jaxsparse.model.model import favours_no_sign, is_valid, with_spare_degrees
+from jaxsparse.model import Model, brackets
+from jaxsparse.model.model import (
+    favours_no_sign,
+    is_valid,
+    parameter_named,
+    with_fixed_tables,
+    with_room_for,
+    with_spare_degrees,
+)
 from jaxsparse.theory.criterion import SCAN_POINTS, status_of
 from jaxsparse.theory.equilibrium.stability import CavitySlope
 from jaxsparse.theory.equilibrium.stationary import checked_model
+from jaxsparse.theory.one_type import bond_law
 
 _GLASS = CavitySlope("spin_glass")
 
@@ -41,7 +47,7 @@ def multicritical_point(
     name: str | None = None,
     *,
     transition: str = "ferromagnetic",
-    bracket: Any = None,
+    bracket: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> MulticriticalPoint:
     """Where the line of `transition` meets the spin-glass line, in the plane of beta and `name`.
 
@@ -63,21 +69,27 @@ def multicritical_point(
     """
     model = checked_model(model, "multicritical_point")
     checks.choice("transition", transition, ("ferromagnetic", "oscillating"))
-    if name is None:
-        name = next(iter(model.bonds._domains()))
-        if getattr(model.bonds, name).ndim:
-            raise ValueError(
-                f"{type(model.bonds).__name__} bonds have no scalar to vary: name one of the "
-                "degree law"
-            )
-    if name in ("beta", "epsilon", "J"):
-        raise ValueError(f"name must be a parameter that varies the disorder, got {name!r}")
+    name = _disorder(model, name)
     bracket = brackets.checked_bracket(model, name, bracket)
-    if isinstance(model.degrees, Poisson):
-        if name == "c" and bracket is not None and not checks.is_traced(bracket):
-            model = model.replace(c=bracket[1])
-        model = brackets.with_fixed_table(with_spare_degrees(model))
+    if bracket is not None:
+        model = with_room_for(model, {name: bracket[1]})
+    model = with_fixed_tables(with_spare_degrees(model))
     return _multicritical_point(model, name, CavitySlope(transition), bracket)
+
+
+def _disorder(model: Model, name: str | None) -> str:
+    """The parameter to vary beside beta: by default the bond law's first."""
+    bonds = bond_law(model)
+    if name is None:
+        name = next(iter(bonds.parameter_descriptors()))
+        if getattr(bonds, name).ndim:
+            raise ValueError(
+                f"{type(bonds).__name__} bonds have no scalar to vary: name one of the degree law"
+            )
+    only_rescales = parameter_named(model, name).role == "coupling" and bonds.unit is not None
+    if name in ("beta", "epsilon") or only_rescales:
+        raise ValueError(f"name must be a parameter that varies the disorder, got {name!r}")
+    return name
 
 
 @programs.program("name")

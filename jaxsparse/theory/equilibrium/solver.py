@@ -22,6 +22,7 @@ from jaxsparse.theory.equilibrium.grid import (
     largest_coupling,
 )
 from jaxsparse.theory.equilibrium.iteration import iterate
+from jaxsparse.theory.one_type import bond_law, degree_law
 from jaxsparse.theory.star.polynomials import polynomial_work
 
 TOLERANCE = 1e-3
@@ -52,7 +53,7 @@ class Equilibrium(NamedTuple):
 
 def checked_resolution(model: Model, resolution: int | None) -> int:
     """The cells per largest coupling. Many inputs mean weak couplings, which need fewer."""
-    degrees = model.degrees
+    degrees = degree_law(model)
     if resolution is None:
         resolution = 64 if degrees.k_max <= 128 else 32 if degrees.k_max <= 1024 else 16
     resolution = checks.integer("resolution", resolution, 8)
@@ -156,7 +157,7 @@ def _starts(model: Model, mean_growth: Array) -> tuple[Array, tuple[Array, Array
 
 def _hidden(model: Model, resolution: int) -> Array:
     """How far a lowered beta moves the mean of a spin whose inputs and field nearly cancel."""
-    bonds, scale, unit = model.bonds, coupling_scale(model), largest_coupling(model)
+    bonds, scale, unit = bond_law(model), coupling_scale(model), largest_coupling(model)
     sizes = abs(bonds.atoms()[0]) * scale
     least = jnp.where(sizes > 0, sizes, unit).min()
     multiples = jnp.concatenate([sizes, jnp.stack([abs(model.theta), least / 2])]) / least

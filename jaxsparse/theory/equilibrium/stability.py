@@ -17,6 +17,7 @@ from jaxsparse.theory.criterion import MESSAGES, Criterion
 from jaxsparse.theory.equilibrium import derivatives, solver, stationary
 from jaxsparse.theory.equilibrium.grid import largest_beta
 from jaxsparse.theory.equilibrium.links import paramagnet_growth
+from jaxsparse.theory.one_type import bond_law
 
 _SCAN_POINTS = 17
 
@@ -126,5 +127,5 @@ def criterion(model: Model, transition: str, max_steps: int) -> Criterion:
     """The criterion for a transition that is not refused."""
     if transition != "replica_symmetry":
         return CavitySlope(transition)
-    resolution = solver.checked_resolution(model, None) * (model.bonds.chosen_resolution or 1)
+    resolution = solver.checked_resolution(model, None) * (bond_law(model).chosen_resolution or 1)
     return ReplicaGrowth(transition, solver.checked_resolution(model, resolution), max_steps)

@@ -13,8 +13,9 @@ from jaxsparse.model import Model
 from jaxsparse.model.model import checked, constant_field, is_reciprocal, is_valid
 from jaxsparse.model.rules import reduced_field
 from jaxsparse.model.update import update_of
-from jaxsparse.theory import outcomes
+from jaxsparse.theory import one_type, outcomes
 from jaxsparse.theory.equilibrium import links, solver
+from jaxsparse.theory.one_type import degree_law
 from jaxsparse.theory.star.plan import SAMPLED
 
 _LONGEST_WAIT = 1e9
@@ -23,7 +24,9 @@ _FAIR_SHARE = 0.01
 
 
 def refusal(model: Model) -> str | None:
-    """Why the cavity equations do not hold for this model's update, if they do not."""
+    """Why the cavity equations do not hold for this model, if they do not."""
+    if reason := one_type.refusal(model, "the cavity equations"):
+        return reason
     update = update_of(model)
     if update.is_tanh and not update.uses_own_spin:
         return None
@@ -84,4 +87,4 @@ def _freezes(model: Model) -> Array:
     """Whether a spin practically never flips against a link, for a fair share of the links."""
     couplings, weights = links.bond_nodes(model, model.beta)
     rigid = 2 * abs(reduced_field(model.beta, couplings)) > math.log(_LONGEST_WAIT)
-    return (jnp.where(rigid, weights, 0).sum() > _FAIR_SHARE) & (model.degrees.mean_degree > 0)
+    return (jnp.where(rigid, weights, 0).sum() > _FAIR_SHARE) & (degree_law(model).mean_degree > 0)

@@ -19,11 +19,13 @@ from jaxsparse._base import advice, checks
 from jaxsparse._base.accuracy import AccuracyWarning
 from jaxsparse._base.programs import program
 from jaxsparse.graphs.graph import Graph
-from jaxsparse.model import Model, brackets
+from jaxsparse.model import Model
+from jaxsparse.model.model import parameter_named, with_fixed_tables
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import loops
 from jaxsparse.theory.memory.closure import Closure
 from jaxsparse.theory.memory.network import GraphClosure, Wiring
+from jaxsparse.theory.one_type import bond_law, degree_law
 
 Answer = Literal["series", "state", "transition"]
 
@@ -62,7 +64,7 @@ def warn_if_doubtful(
     if known is None or steps < (2 * closure.depth + 1 if graph is None else 2):
         return
     model, closure, graph = known
-    gauges = checks.known(_coldest(brackets.with_fixed_table(model), closure, dict(points or {})))
+    gauges = checks.known(_coldest(with_fixed_tables(model), closure, dict(points or {})))
     if gauges is None:
         return
     persistence, responses = map(np.asarray, gauges)
@@ -140,10 +142,12 @@ def _bound_on_persistence(
 
 def _is_uniform_ensemble(model: Model, points: Mapping[str, np.ndarray]) -> bool:
     """Whether all links are two-way, and all nodes and bonds alike, at every point."""
-    epsilon = points.get("epsilon", model.epsilon)
-    bias = points.get("eta", model.bonds.sign_bias())
-    regular = np.max(np.asarray(model.degrees.excess_pmf())) == 1
-    return bool(regular and np.all(np.asarray(epsilon) == 1) and np.all(np.abs(bias) == 1))
+    bonds = bond_law(model)
+    biases = [x for name, x in points.items() if parameter_named(model, name).role == "bias"]
+    one_sign = np.all(np.abs(biases or bonds.sign_bias()) == 1)
+    two_way = np.all(np.asarray(points.get("epsilon", model.epsilon)) == 1)
+    regular = np.max(np.asarray(degree_law(model).excess_pmf())) == 1
+    return bool(one_sign and two_way and regular)
 
 
 def _symmetric_couplings(wiring: Wiring) -> np.ndarray | None:

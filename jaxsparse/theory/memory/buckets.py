@@ -179,7 +179,9 @@ def arrange(wiring: Wiring, depth: int, reach: np.ndarray, k_max: int) -> Bucket
     )
 
 
-def _shared_rooms(degrees: np.ndarray, pairs: int, k_max: int, depth: int) -> tuple[tuple[Room, ...], int]:
+def _shared_rooms(
+    degrees: np.ndarray, pairs: int, k_max: int, depth: int
+) -> tuple[tuple[Room, ...], int]:
     """The buckets' rooms and the space for two-way pairs, of an earlier program if they fit."""
     if not degrees.any():
         return (), 0

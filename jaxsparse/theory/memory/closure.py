@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks
 from jaxsparse.model import Model
-from jaxsparse.model.model import is_valid, parameter
+from jaxsparse.model.model import is_valid, parameter_named
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import windows
 from jaxsparse.theory.memory.responses import TypicalNode
@@ -121,11 +121,12 @@ def off_the_edges(model: Model) -> Model:
     """
     moved = {}
     for name, value in model.parameters.items():
-        domain = parameter(model, name)[1]
-        if not isinstance(value, int) and name not in ("beta", "c") and domain != checks.FINITE:
-            gap = checks.rounding_unit() ** 0.5 / (value.size if "probabilities" in name else 1)
-            moved[name] = _inside(value, domain.low + gap, domain.high - gap)
-    return model.replace(**moved)
+        found = parameter_named(model, name)
+        gives_weight = found.role not in ("inverse_temperature", "degree")
+        if gives_weight and found.domain != checks.FINITE and not isinstance(value, int):
+            gap = checks.rounding_unit() ** 0.5 / (value.size if found.role == "table" else 1)
+            moved[name] = _inside(value, found.domain.low + gap, found.domain.high - gap)
+    return model.replace(moved)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
@@ -135,5 +136,4 @@ def _inside(x: Array, low: float, high: float) -> Array:
 
 @_inside.defjvp
 def _inside_jvp(low: float, high: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (x,) = primals
-    return x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x), tangents[0]
+    return checks.clipped(primals[0], low, high), tangents[0]

@@ -19,6 +19,7 @@ from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import windows
 from jaxsparse.theory.memory.closure import NextSpins, SpinLaws
 from jaxsparse.theory.memory.windows import ClosureState, FieldWindow
+from jaxsparse.theory.one_type import bond_law, degree_law
 from jaxsparse.theory.star import bases, groups, kernel, kronecker
 from jaxsparse.theory.star.polynomials import power
 
@@ -27,7 +28,7 @@ _NEGLIGIBLE_POINTS = 2**16
 
 def linked_degrees(model: Model) -> range:
     """The degrees of nodes with inputs; never empty, so that no table is."""
-    return range(max(model.degrees.k_min, 1), max(model.degrees.k_max, 1) + 1)
+    return range(max(degree_law(model).k_min, 1), max(degree_law(model).k_max, 1) + 1)
 
 
 def _buckets(degrees: range, depth: int) -> list[range]:
@@ -59,14 +60,14 @@ def class_count(model: Model) -> int:
 
 
 def node_shares(model: Model) -> Float[Array, " node"]:
-    pmf, degrees = model.degrees.pmf(), linked_degrees(model)
+    pmf, degrees = degree_law(model).pmf(), linked_degrees(model)
     return jnp.append(pmf[0], jnp.append(pmf, 0)[degrees.start : degrees.stop])
 
 
 def _input_laws(model: Model) -> Callable[[ClosureState], Float[Array, "a s k"]]:
     """mu_k: the law of an input's path times its bond's sign, given the centre's path."""
-    signs, shares = model.bonds.atoms()[1], node_shares(model)
-    ends = jnp.outer(signs, model.degrees.excess_pmf()[linked_degrees(model).start - 1 :])
+    signs, shares = bond_law(model).atoms()[1], node_shares(model)
+    ends = jnp.outer(signs, degree_law(model).excess_pmf()[linked_degrees(model).start - 1 :])
 
     def inputs(state: ClosureState) -> Array:
         by_sign = windows.mean_answers(state.links, ends, over=(0, 2))
@@ -82,7 +83,7 @@ def _kernels(
     model: Model, window: FieldWindow, degrees: range
 ) -> Callable[[Float[Array, "k a s"]], Float[Array, "k a b newest"]]:
     """R_{k - 1} for a bucket of degrees, as a function of the inputs' laws."""
-    coupling, depth = model.bonds.unit * coupling_scale(model), len(window.theta)
+    coupling, depth = bond_law(model).unit * coupling_scale(model), len(window.theta)
     others, size = np.array(degrees) - 1, degrees[-1]
 
     def prepared(basis: bases.Basis, exponent: int | Array) -> tuple:

@@ -18,6 +18,7 @@ from jaxsparse.theory.equilibrium.links import branching
 from jaxsparse.theory.memory import degree_classes, link_classes, responses, windows
 from jaxsparse.theory.memory.closure import Closure, SpinLaws
 from jaxsparse.theory.memory.windows import ClosureState
+from jaxsparse.theory.one_type import bond_law, degree_law
 
 _BRIEF_WORK = 1e5
 
@@ -51,8 +52,8 @@ class EnsembleClosure(Closure):
         return jnp.sum(self._classes.node_shares(model) * windows.node_means(state))
 
     def typical_node(self, model: Model) -> responses.TypicalNode:
-        degree = jnp.maximum(jnp.round(model.degrees.mean_degree), 1)
-        return responses.TypicalNode(degree, abs(model.bonds.unit) * coupling_scale(model))
+        degree = jnp.maximum(jnp.round(degree_law(model).mean_degree), 1)
+        return responses.TypicalNode(degree, abs(bond_law(model).unit) * coupling_scale(model))
 
     def persistence(self, model: Model) -> Float[Array, ""]:
         node = self.typical_node(model)

@@ -28,6 +28,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from jaxsparse._base import checks
 from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
 from jaxsparse.model.update import update_of
@@ -198,7 +199,7 @@ def _with_one_input_held(
 
 
 def _law(means: Float[Array, "a ..."]) -> Float[Array, "a 2 ..."]:
-    means += jax.lax.stop_gradient(jnp.clip(means, -1, 1) - means)
+    means = checks.clipped(means, -1, 1)
     return jnp.stack([1 - means, 1 + means], axis=1) / 2
 
 

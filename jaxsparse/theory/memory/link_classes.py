@@ -19,6 +19,7 @@ from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import degree_classes, slots, windows
 from jaxsparse.theory.memory.closure import NextSpins, SpinLaws
 from jaxsparse.theory.memory.windows import ClosureState, FieldWindow
+from jaxsparse.theory.one_type import bond_law, degree_law
 from jaxsparse.theory.star import kernel
 
 _SIGNS = np.array([-1, 1, -1, 1])
@@ -55,7 +56,7 @@ def class_count(model: Model) -> int:
 def _chance(model: Model, kinds: np.ndarray) -> Float[Array, " class"]:
     """The probability that independent links are of these kinds, in any order."""
     ways = jnp.array([model.epsilon, 1 - model.epsilon], float)
-    shares = jnp.outer(ways, model.bonds.atoms()[1]).ravel()
+    shares = jnp.outer(ways, bond_law(model).atoms()[1]).ravel()
     repeats = [math.prod(map(math.factorial, np.bincount(row, minlength=1))) for row in kinds]
     orders = np.array([math.factorial(kinds.shape[1]) / repeat for repeat in repeats])
     return jnp.prod(shares[kinds], axis=1) * orders
@@ -74,7 +75,7 @@ def _slot_of(group: np.ndarray, kind: int) -> np.ndarray:
 
 def _ends(model: Model, kind: int) -> Float[Array, " class"]:
     """The law of the class at the far end of a two-way link of this kind."""
-    parts, excess = [], model.degrees.excess_pmf()
+    parts, excess = [], degree_law(model).excess_pmf()
     for group in _classes(model):
         others = np.arange(group.shape[1]) != _slot_of(group, kind)[:, None]
         rest = group[others].reshape(len(group), -1)
@@ -94,7 +95,7 @@ def _laws(model: Model, state: ClosureState, window: FieldWindow) -> NextSpins:
     anyone = jnp.sum(state.nodes * node_shares(model)[None, :], axis=1)
     one_way = jnp.broadcast_to(anyone[None, :, None, None], two_way.shape)
     offered = jnp.concatenate([two_way, one_way], axis=2).transpose(3, 2, 0, 1)
-    unit = model.bonds.unit * coupling_scale(model)
+    unit = bond_law(model).unit * coupling_scale(model)
 
     def one_class(_: Array, arguments: tuple[Array, Array]) -> Array:
         signs, laws = arguments

@@ -14,6 +14,7 @@ from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import buckets, network, packing
 from jaxsparse.theory.memory.ensemble import EnsembleClosure
 from jaxsparse.theory.memory.network import GraphClosure, Wiring
+from jaxsparse.theory.one_type import degree_law
 
 BLIND_REACH = 10.0
 """Where values are hidden, a quadrature allows for this beta times a typical node's total input."""
@@ -164,4 +165,4 @@ def closure_of(
     _require(cost, depth, job, "Memory on this graph", _sampled_remedy())
     if depth == 1 and suits_lanes:
         return packing.arrange(wiring, unit, reach)
-    return buckets.arrange(wiring, depth, reach, model.degrees.k_max)
+    return buckets.arrange(wiring, depth, reach, degree_law(model).k_max)

@@ -16,7 +16,8 @@ from jaxsparse._base.records import Status
 from jaxsparse.model import Model
 from jaxsparse.model.brackets import Bracket, Interval
 from jaxsparse.model.dials import Dial
-from jaxsparse.model.model import coupling_scale, locate
+from jaxsparse.model.model import coupling_scale, parameter_named
+from jaxsparse.model.names import address
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps
 from jaxsparse.theory.criterion import MESSAGES, Criterion
@@ -24,6 +25,7 @@ from jaxsparse.theory.equilibrium.stability import CavitySlope
 from jaxsparse.theory.memory import accuracy, responses, windows
 from jaxsparse.theory.memory.closure import Closure, Step
 from jaxsparse.theory.memory.windows import ClosureState
+from jaxsparse.theory.one_type import bond_law
 
 CLOSURE_MESSAGES = MESSAGES | {
     "several_states": (
@@ -143,7 +145,9 @@ class ClosureEigenvalue(Criterion):
         noise = checks.rounding_unit() ** 0.5
         if update_of(model).is_tanh:
             # Symmetry can first help order and then hinder it, so epsilon may have two roots.
-            points = 3 if dial.name == "eta" else 9
+            # Growth is nearly linear in the bonds' bias, so that needs fewer points.
+            is_bias = dial.name is not None and parameter_named(model, dial.name).role == "bias"
+            points = 3 if is_bias else 9
             return {"points": points, "exhaustive": dial.name == "epsilon", "noise": noise}
         hottest, _ = self._hottest_and_coldest(model, dial, interval)
         return {"points": 9, "exhaustive": dial.name != "beta", "noise": noise, "prefer": hottest}
@@ -198,7 +202,7 @@ class ClosureEigenvalue(Criterion):
 
 def is_of_rule(model: Model, name: str | None) -> bool:
     """Whether `name` is a parameter of the update rule."""
-    return name is not None and not hasattr(model, name) and locate(model, name)[0] == "rule"
+    return name is not None and address(model, name).owner == "rule"
 
 
 def _order_lasts(model: Model, closure: Closure, pattern: Float[Array, "..."]) -> Bool[Array, ""]:
@@ -241,13 +245,13 @@ class EnsembleEigenvalue(ClosureEigenvalue):
         return roots.rightmost_eigenpair(operator, start, tolerance=tolerance, threshold=1.0)
 
     def drive(self, model: Model) -> Float[Array, ""]:
-        mean_sign = model.bonds.sign_bias() * jnp.sign(model.bonds.unit)
+        mean_sign = bond_law(model).sign_bias() * jnp.sign(bond_law(model).unit)
         slope = responses.to_all_inputs(model, self.closure.typical_node(model))
         return self.sign * mean_sign * slope
 
     def can_grow(self, model: Model) -> Bool[Array, ""]:
         if update_of(model).is_tanh:
-            return self.sign * model.bonds.sign_bias() * model.bonds.unit > 0
+            return self.sign * bond_law(model).sign_bias() * bond_law(model).unit > 0
         # Another rule may go against its field.
         return self.sign * maps.slope_of_F(model, maps.plan_F(model)) > 0
 
@@ -255,7 +259,7 @@ class EnsembleEigenvalue(ClosureEigenvalue):
         return jnp.array(True)  # tanh only saturates, so order cannot strengthen itself.
 
     def largest_beta(self, model: Model) -> Array:
-        coupling = abs(model.bonds.unit) * coupling_scale(model)
+        coupling = abs(bond_law(model).unit) * coupling_scale(model)
         return freezing_strength() / jnp.where(coupling > 0, coupling, 1)
 
     def preempted(self, model: Model) -> Array:

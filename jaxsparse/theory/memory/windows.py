@@ -137,7 +137,7 @@ def mean_answers(
 
 def next_spin_law(kernel_values: Float[Array, "a newest ..."]) -> Float[Array, "a newest ..."]:
     """Normalise the star kernel over its newest spin, which discards its view of the past."""
-    values = kernel_values + jax.lax.stop_gradient(jnp.maximum(kernel_values, 0) - kernel_values)
+    values = checks.clipped(kernel_values, low=0)
     return share(values, values[:, :1] + values[:, 1:], smallest=4 * checks.rounding_unit())
 
 
