@@ -270,7 +270,9 @@ def test_a_derivative_is_right_or_nan():
     with jax.numpy_dtype_promotion("strict"):
         x = np.array([100.0, 0, 0.97])
         expected = finite_difference(lambda eta: diluted([100.0, 0.0, eta]), 0.97)
-        np.testing.assert_allclose(gradient(x), [np.nan, np.nan, expected], rtol=1e-6)
+        np.testing.assert_allclose(
+            gradient(x), [np.nan, np.nan, expected], rtol=1e-6, equal_nan=True
+        )
 
         # So near the transition, the two grids agree on m = 0 but not on its slope.
         def susceptibility(gap):

@@ -1,9 +1,7 @@
 """The densities of the local and cavity fields."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsparse._base import programs, roots
 from jaxsparse._base.records import Record, Status
@@ -45,7 +43,7 @@ def cavity_fields(
     model: Model,
     *,
     resolution: int | None = None,
-    tolerance: Any = solver.TOLERANCE,
+    tolerance: ArrayLike = solver.TOLERANCE,
     max_steps: int = outcomes.MAX_STEPS,
 ) -> CavityFields:
     """The field densities in equilibrium, for epsilon = 1 and a constant theta (section 5.2).

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsparse._base import checks
 from jaxsparse.theory.equilibrium.grid import CavityMap
@@ -19,6 +19,11 @@ from jaxsparse.theory.one_type import degree_law
 T = TypeVar("T", bound=tuple)
 
 _STEPS_PER_ROUND = 64
+"""They cost about as much as the linearisation that ends the round."""
+_BRISK = 0.75
+"""While two steps shrink the change by this factor, going on is cheaper than leaping."""
+_SAFELY_STABLE = 0.9
+"""No change of grid takes a spectral radius from here to 1."""
 _LONGEST_LEAP = 1.0
 """In total mass moved. It takes a sharp peak about half a cell."""
 _DECIDED = 12.0
@@ -36,64 +41,117 @@ class Limit(NamedTuple):
     """The spectral radii of `CavityMap.linearised`."""
     reached: Bool[Array, ""]
 
+    @classmethod
+    def unknown(cls, biases: Float[Array, " node"]) -> "Limit":
+        return cls(biases, jnp.zeros((2, 3)), jnp.full(2, jnp.inf, float), jnp.array(False))
 
-def iterate(
-    cavity: CavityMap, start: Array, goal: Array, symmetric: Array, capture: Array, max_steps: Array
-) -> Limit:
-    """The limit of the iteration from the biases `start`, which are those of an odd time.
 
-    Args:
-        cavity: the map.
-        start: a law of biases.
-        goal: infinite, or else a known limit. Then only `reached` counts: whether it is that one.
-        symmetric: whether to keep the law symmetric, so that rounding cannot choose a sign.
-        capture: a law whose mean square, in cells, is below this is taken for the paramagnet.
-        max_steps: the most steps to take.
-    """
-    rounding = checks.rounding_unit()
-    noise, near = max(1e-13, rounding * (32 + degree_law(cavity.model).k_max)), rounding**0.25
+class Guidance(NamedTuple):
+    """What is known of an iteration beforehand."""
+
+    symmetric: Bool[Array, ""]
+    """Whether to keep the law symmetric, so that rounding cannot choose a sign."""
+    capture: Float[Array, ""]
+    """A law whose mean square, in cells, is below this is taken for the paramagnet."""
+    goal: Float[Array, " node"]
+    """Infinite, or else a known limit. Then only `reached` counts: whether it is that one."""
+    growth: Float[Array, "2"]
+    """Infinite, or else the limit's `growth` on another grid, to stand in if it is safely small."""
+
+
+class _Steps(NamedTuple):
+    """The end of a run of plain steps."""
+
+    more: Bool[Array, ""]
+    count: Int[Array, ""]
+    laws: tuple[Array, Array, Array]
+    """The last three, of which the first and the last are at odd times."""
+    moved: Float[Array, ""]
+    """The mass that the last two steps moved."""
+    moved_earlier: Float[Array, ""]
+    """The same, one step before."""
+    to_goal: Float[Array, ""]
+    spread: Float[Array, ""]
+
+
+def _noise(cavity: CavityMap) -> float:
+    """The mass that rounding moves in two steps."""
+    return max(1e-13, checks.rounding_unit() * (32 + degree_law(cavity.model).k_max))
+
+
+def _near() -> float:
+    """Two laws that differ by less mass are one state."""
+    return checks.rounding_unit() ** 0.25
+
+
+def _plain_steps(cavity: CavityMap, start: Array, guidance: Guidance, most: Array) -> _Steps:
+    """An even number of steps: a round of them, or fewer if they arrive, or more if brisk."""
     cells = jnp.arange(start.size, dtype=float) - start.size // 2
-    yes, no, far = jnp.array(True), jnp.array(False), jnp.array(jnp.inf, float)
+    paramagnet = (cells == 0).astype(float)
+
+    def step(done: _Steps) -> _Steps:
+        _, older, last = done.laws
+        new = cavity.step(last)
+        new = jnp.where(guidance.symmetric, (new + new[::-1]) / 2, new)
+        new = jnp.where(abs(done.spread) < guidance.capture, paramagnet, new)
+        moved, to_goal, spread = _sums(abs(new - older), abs(new - guidance.goal), new * cells**2)
+
+        count = done.count + 1
+        under_way = (moved > _noise(cavity)) & (to_goal > 4 * _near()) & (count < most)
+        worthwhile = (count < _STEPS_PER_ROUND) | (moved < _BRISK * done.moved_earlier)
+        more = (under_way & worthwhile) | (count % 2 == 1)
+        return _Steps(more, count, (older, last, new), moved, done.moved, to_goal, spread)
+
+    far = jnp.array(jnp.inf, float)
+    first = _Steps(jnp.array(True), jnp.zeros((), int), (start,) * 3, far, far, far, far)
+    return _repeat(step, first)
+
+
+def _leap(
+    cavity: CavityMap, sums: Array, change: Array, symmetric: Array
+) -> tuple[Array, Array, Float[Array, "2"]]:
+    """By the linearised map: a safe leap, the whole distance left, and the spectral radii."""
+    matrices = cavity.linearised(sums)
+    # A symmetric law leaps without its odd modes. Its replica symmetry is known exactly, so the
+    # map that leaves them out takes the place of the replicas' map.
+    without_odd_modes = (matrices[:1] + matrices[:1, :, ::-1]) / 2
+    replaced = symmetric & (jnp.arange(2) == 1)[:, None, None]
+    powers = _extrapolate(jnp.where(replaced, without_odd_modes, matrices), change)
+    leap, distance = (jnp.where(symmetric, x[1], x[0]) for x in (powers.leap, powers.reach))
+    return leap, distance, jnp.exp(powers.rate)
+
+
+def iterate(cavity: CavityMap, start: Array, guidance: Guidance, max_steps: Array) -> Limit:
+    """The limit of the iteration from the biases `start`, which are those of an odd time."""
+    noise = _noise(cavity)
 
     def one_round(carry: tuple) -> tuple:
         _, left, moved_before, limit = carry
+        steps = _plain_steps(cavity, limit.biases, guidance, left)
+        earlier, even, odd = steps.laws
+        sums = cavity.sums(jnp.stack([even, odd]))
+        # Many inputs add more rounding, which shows as a change that has stopped shrinking.
+        stalled = (steps.moved <= 1000 * noise) & (2 * steps.moved > moved_before)
+        still = (steps.moved <= noise) | stalled
 
-        def step(carry: tuple) -> tuple:
-            _, count, (_, older, last), (_, _, spread) = carry
-            new = cavity.step(last)
-            new = jnp.where(symmetric, (new + new[::-1]) / 2, new)
-            new = jnp.where(abs(spread) < capture, (cells == 0).astype(float), new)
-            sizes = _sums(abs(new - older), abs(new - goal), new * cells**2)
-            more = (sizes[0] > noise) & (sizes[1] > 4 * near)
-            more &= count + 1 < jnp.minimum(left, _STEPS_PER_ROUND)
-            return more | (count % 2 == 0), count + 1, (older, last, new), sizes
-
-        first = yes, 0, (limit.biases,) * 3, (far,) * 3
-        _, _, (earlier, even, odd), (moved, to_goal, _) = _repeat(step, first)
-
-        def examine() -> tuple[Array, Limit]:
-            sums = cavity.sums(jnp.stack([even, odd]))
-            matrices = cavity.linearised(sums)
-            # A symmetric law leaps without its odd modes. Its replica symmetry is known exactly.
-            mirrored = (matrices[:1] + matrices[:1, :, ::-1]) / 2
-            replaced = symmetric & (jnp.arange(2) == 1)[:, None, None]
-            powers = _extrapolate(jnp.where(replaced, mirrored, matrices), odd - earlier)
-            leap, rest = (jnp.where(symmetric, x[1], x[0]) for x in (powers.leap, powers.reach))
-            # Many inputs add more rounding, which shows as a change that has stopped shrinking.
-            stalled = (moved <= 1000 * noise) & (2 * moved > moved_before)
-            converged = ((moved <= noise) | stalled) & (rest <= near)
-            biases = jnp.where(converged, odd, earlier + leap)
-            more = ~converged & (left > _STEPS_PER_ROUND) & jnp.isfinite(moved)
-            reached = converged & jnp.isinf(goal[0])
-            return more, Limit(biases, cavity.moments(sums), jnp.exp(powers.rate), reached)
-
-        more, limit = jax.lax.cond(
-            to_goal <= 4 * near, lambda: (no, limit._replace(reached=yes)), examine
+        # A law may stand still and yet be far from its limit, if some mode is very slow.
+        at_goal = steps.to_goal <= 4 * _near()
+        no_slow_mode = guidance.growth[0] < _SAFELY_STABLE
+        leap, distance, growth = jax.lax.cond(
+            at_goal | (still & no_slow_mode),
+            lambda: (jnp.zeros_like(odd), jnp.zeros(()), guidance.growth),
+            lambda: _leap(cavity, sums, odd - earlier, guidance.symmetric),
         )
-        return more, left - _STEPS_PER_ROUND, moved, limit
+        converged = still & (distance <= _near())
 
-    blank = Limit(start, jnp.zeros((2, 3)), jnp.zeros(2), no)
-    return _repeat(one_round, (yes, max_steps, far, blank))[-1]
+        left -= jnp.maximum(steps.count, _STEPS_PER_ROUND)
+        more = ~at_goal & ~converged & (left > 0) & jnp.isfinite(steps.moved)
+        biases = jnp.where(converged, odd, earlier + leap)
+        reached = jnp.where(jnp.isinf(guidance.goal[0]), converged, at_goal)
+        return more, left, steps.moved, Limit(biases, cavity.moments(sums), growth, reached)
+
+    first = jnp.array(True), max_steps, jnp.array(jnp.inf, float), Limit.unknown(start)
+    return _repeat(one_round, first)[-1]
 
 
 class _Powers(NamedTuple):
@@ -117,17 +175,21 @@ def _extrapolate(matrices: Array, change: Array) -> _Powers:
     """Square some linear maps until the powers of each have clearly decayed or grown."""
 
     def double(old: _Powers) -> _Powers:
-        later = jnp.einsum("ku,kuv->kv", old.total, old.matrix, precision="highest")
-        total = old.total + jnp.exp(jnp.minimum(old.scale, _DECIDED))[:, None] * later
+        # The sum over twice the steps is the old sum, plus its image under the old power.
+        image = jnp.einsum("ku,kuv->kv", old.total, old.matrix, precision="highest")
+        total = old.total + jnp.exp(jnp.minimum(old.scale, _DECIDED))[:, None] * image
         reach = abs(total).sum(axis=1)
         short = (reach <= _LONGEST_LEAP) & (old.scale < _DECIDED)
         leap = jnp.where(short[:, None], total, old.leap)
+
         squared = jnp.matmul(old.matrix, old.matrix, precision="highest")
         size = abs(squared).sum(axis=(1, 2)) + np.finfo(squared.dtype).tiny
         gained = old.scale + jnp.log(size)
         matrix, scale = squared / size[:, None, None], old.scale + gained
-        more = (abs(scale) < _DECIDED).any() & (old.steps < checks.rounding_unit() ** -0.8)
-        more |= old.steps < 4
+
+        rounding_decides = old.steps >= checks.rounding_unit() ** -0.8
+        more = (abs(scale) < _DECIDED).any() & ~rounding_decides
+        more |= old.steps < 4  # The first powers say more of the norm than of the spectrum.
         return _Powers(more, 2 * old.steps, matrix, scale, gained / old.steps, total, reach, leap)
 
     zeros, changes = jnp.zeros(len(matrices)), jnp.stack([change] * len(matrices))

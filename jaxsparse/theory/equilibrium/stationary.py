@@ -1,11 +1,10 @@
 """The stationary state at epsilon = 1 (section 5.2)."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxsparse._base import checks, programs
 from jaxsparse._base.records import Status
@@ -33,7 +32,7 @@ def refusal(model: Model) -> str | None:
     return "the cavity equations hold only for Glauber's rule, at rate=1 and with no self-coupling"
 
 
-def checked_model(model: Any, caller: str) -> Model:
+def checked_model(model: Model, caller: str) -> Model:
     """The model of a public function that holds only at epsilon = 1, in a constant field."""
     model = checked(model)
     if not is_reciprocal(model):
@@ -47,7 +46,9 @@ def checked_model(model: Any, caller: str) -> Model:
     return model
 
 
-def solve(model: Model, max_steps: int, resolution: int | None, tolerance: Any) -> outcomes.Cycle:
+def solve(
+    model: Model, max_steps: int, resolution: int | None, tolerance: ArrayLike
+) -> outcomes.Cycle:
     """The equilibrium that m0 leads to."""
     return _solve(model, solver.checked_resolution(model, resolution), tolerance, max_steps)
 
