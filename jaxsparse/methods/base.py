@@ -1,7 +1,7 @@
 """What a method must know, and what follows from that."""
 
 import abc
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,16 @@ from jaxtyping import Array
 
 from jaxsparse._base.records import Record
 from jaxsparse.graphs import Graph
-from jaxsparse.methods.results import Evolution, Sensitivity, Stationary
+from jaxsparse.methods.results import (
+    Correlation,
+    Evolution,
+    Sensitivity,
+    Stationary,
+    with_population_means,
+)
 from jaxsparse.methods.search import Located, Search, located
 from jaxsparse.model import Model
-from jaxsparse.model.model import parameter
+from jaxsparse.model.model import parameter_named
 from jaxsparse.theory.criterion import Criterion
 
 
@@ -60,7 +66,9 @@ class Method(Record):
     def stationary(self, model: Model, graph: Graph | None, settling: Settling) -> Stationary:
         """The state that the dynamics reaches."""
 
-    def correlation(self, model: Model, steps: int, graph: Graph | None, lags: str) -> Any:
+    def correlation(
+        self, model: Model, steps: int, graph: Graph | None, lags: str
+    ) -> Array | Correlation:
         """C(t, t') for t, t' = 0..steps."""
         raise NotImplementedError
 
@@ -77,15 +85,20 @@ class Method(Record):
     def sensitivity(self, model: Model, steps: int, graph: Graph | None, name: str) -> Sensitivity:
         """The derivative of m(t) in the parameter `name`."""
 
-        def magnetization(value: Array) -> Array:
-            return self.evolve(model.replace(**{name: value}), steps, graph).magnetization
+        def means(value: Array) -> tuple[Array, Array | None]:
+            run = self.evolve(model.replace({name: value}), steps, graph)
+            run = with_population_means(run, model, graph)
+            return run.magnetization, run.population_magnetization
 
-        value = parameter(model, name)[0]
+        value = parameter_named(model, name).value
         if value.ndim:
-            slopes = jax.jacfwd(magnetization)(value)
+            slopes, by_population = jax.jacfwd(means)(value)
         else:
-            slopes = jax.jvp(magnetization, (value,), (jnp.ones_like(value),))[1]
-        return Sensitivity(slopes, None, self.exact, name)
+            slopes, by_population = jax.jvp(means, (value,), (jnp.ones_like(value),))[1]
+        names = None if by_population is None else tuple(model.populations or ())
+        return Sensitivity(
+            slopes, None, self.exact, name, population_value=by_population, populations=names
+        )
 
     def alternatives(self, question: Question) -> str:
         """A sentence that names the other methods which can answer."""

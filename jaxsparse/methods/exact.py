@@ -14,14 +14,14 @@ from jaxsparse.methods.base import Method, Question, Settling
 from jaxsparse.methods.results import Evolution, Stationary, evolution_of, stationary_of
 from jaxsparse.methods.search import Search
 from jaxsparse.model import Model
+from jaxsparse.model.ensemble import describe
 from jaxsparse.model.model import is_asymmetric, is_reciprocal, is_valid
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps, series
 from jaxsparse.theory.asymmetric import stationary as asymmetric_stationary
 from jaxsparse.theory.criterion import Criterion
 from jaxsparse.theory.equilibrium import stationary as equilibrium_stationary
-from jaxsparse.theory.paths import sublattice, whole
-from jaxsparse.theory.star import plan as plans
+from jaxsparse.theory.paths import recursion, sublattice, whole
 
 
 class Exact(Method):
@@ -41,22 +41,25 @@ class Exact(Method):
         if graph is not None:
             return "there is no exact solution on a given graph"
         if task in ("evolve", "correlation"):
-            return plans.refusal(model)
+            return recursion.refusal(model)
         if not (is_asymmetric(model) or is_reciprocal(model)):
             return (
                 "stationary states are known exactly only for a fixed epsilon of 0 or 1, given as "
                 f"a plain Python number, and here it varies or is {checks.describe(model.epsilon)}"
             )
-        return (maps if is_asymmetric(model) else equilibrium_stationary).refusal(model)
+        if is_asymmetric(model):
+            return maps.refusal(model)
+        if model.populations is not None:
+            return "the cavity equations at epsilon=1 hold only for a model without populations"
+        return equilibrium_stationary.refusal(model)
 
     def evolve(self, model: Model, steps: int, graph: Graph | None) -> Evolution:
-        others = self.alternatives(Question("evolve", model))
         if steps == 0:
-            later = jnp.zeros(0)
+            later = jnp.zeros((0, len(model.populations)) if model.populations else 0)
         elif is_asymmetric(model) and not maps.refusal(model):
             later = series.magnetization(model, steps)
         else:
-            paths = _shortest_paths(model)
+            paths, others = _shortest_paths(model), self.alternatives(Question("evolve", model))
             plan = paths.checked_plan(model, steps, "The exact solution", others)
             later = paths.magnetization(model, plan, steps)
         return evolution_of(model, later, exact=True)
@@ -67,21 +70,18 @@ class Exact(Method):
         if is_asymmetric(model) and not maps.refusal(model, pairs=True):
             lower = series.correlation(model, steps)
         else:
-            others, paths = (
-                self.alternatives(Question("correlation", model)),
-                _shortest_paths(model),
-            )
+            others = self.alternatives(Question("correlation", model))
+            paths = _shortest_paths(model)
             if lags == "all" and paths is sublattice:
                 others, paths = f'lags="even" reaches twice as far. {others}', whole
-            lower = paths.correlation(
-                model, paths.checked_plan(model, steps, "correlation", others), steps
-            )
+            plan = paths.checked_plan(model, steps, "correlation", others)
+            lower = paths.correlation(model, plan, steps)
         strict = jnp.tril(lower, -1)
         full = checks.nan_unless(strict + strict.T + jnp.eye(steps + 1), ~jnp.isnan(lower).any())
+        if lags == "all":
+            return full
         times = np.arange(steps + 1)
-        return (
-            full if lags == "all" else jnp.where((times[:, None] - times) % 2 == 0, full, jnp.nan)
-        )
+        return jnp.where((times[:, None] - times) % 2 == 0, full, jnp.nan)
 
     def response(self, model: Model, steps: int) -> Array:
         """d m(t) / d theta'(t'), which no other method gives."""
@@ -99,7 +99,8 @@ class Exact(Method):
         if is_reciprocal(model):
             return stationary_of(equilibrium_stationary.solve(model, *settling), model, exact=True)
         settling.require_no_grid()
-        return stationary_of(asymmetric_stationary.solve(model, settling.max_steps), model, True)
+        state = asymmetric_stationary.solve(model, settling.max_steps)
+        return stationary_of(state, model, exact=True, names=describe(model).names)
 
     def criterion(
         self, model: Model, graph: Graph | None, search: Search

@@ -1,6 +1,8 @@
 """What the methods return. Error bars are None from a method that has no noise."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsparse._base import checks, roots
 from jaxsparse._base.records import Record, Status
+from jaxsparse.graphs import Graph
 from jaxsparse.methods.search import CriticalPoint, PhaseBoundary  # noqa: F401
-from jaxsparse.model import Model
+from jaxsparse.model import Model, on_graph
+from jaxsparse.model.ensemble import describe
 from jaxsparse.model.model import is_valid, with_spare_degrees
-from jaxsparse.theory.asymmetric.maps import within_unit
 from jaxsparse.theory.outcomes import Cycle
 
 
@@ -43,10 +46,17 @@ class Evolution(Record):
 
 @jax.jit(static_argnames="exact")
 def evolution_of(model: Model, later: Float[Array, "steps ..."], exact: bool) -> Evolution:
-    """The result of a solver that gave m(t), or each node's, from t = 1."""
-    start = jnp.broadcast_to(model.m0, (1, *later.shape[1:]))
-    series = jnp.concatenate([start, within_unit(later)])
+    """The result of a solver that gave m(t) from t = 1.
+
+    A second axis is that of the model's populations, or if it has none, of a graph's nodes.
+    """
+    ensemble = describe(model)
+    start = jnp.broadcast_to(ensemble.as_declared(ensemble.m0), (1, *later.shape[1:]))
+    series = jnp.concatenate([start, checks.clipped(later, -1, 1)])
     series = checks.nan_unless(series, is_valid(with_spare_degrees(model)))
+    if ensemble.names is not None:
+        by_population = {"population_magnetization": series, "populations": ensemble.names}
+        return Evolution(ensemble.mean(series), None, exact, **by_population)  # type: ignore[arg-type]
     if series.ndim == 1:
         return Evolution(series, None, exact)
     return Evolution(series.mean(axis=1), series, exact)
@@ -97,13 +107,13 @@ class Correlation(Record):
     def __len__(self) -> int:
         return len(self.value)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Array]:
         return iter(self.value)
 
     def __getitem__(self, index: Any) -> Array:
         return self.value[index]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype, copy=copy)
 
     def __jax_array__(self) -> Array:
@@ -146,10 +156,28 @@ class Stationary(Record):
     populations: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
 
-@jax.jit(static_argnames="exact")
-def stationary_of(state: Cycle, parameters: Any, exact: bool) -> Stationary:
+@jax.jit(static_argnames=("exact", "names"))
+def stationary_of(
+    state: Cycle, parameters: object, exact: bool, names: tuple[str, ...] | None = None
+) -> Stationary:
     """The result of a solver, with NaN for a failure and its derivatives in `parameters`."""
-    values = state.magnetization, state.overlap, state.sites
-    cycle, overlap, sites = roots.nan_unless_found(values, state.found, parameters)
+    values = state.magnetization, state.overlap, state.sites, state.populations
+    cycle, overlap, sites, populations = roots.nan_unless_found(values, state.found, parameters)
     stable = state.status == "converged" if state.stable is None else state.stable
-    return Stationary(cycle[0], overlap, cycle, state.period, stable, state.status, exact, sites)
+    result = Stationary(cycle[0], overlap, cycle, state.period, stable, state.status, exact, sites)
+    return dataclasses.replace(result, population_magnetization=populations, populations=names)
+
+
+Result = TypeVar("Result", Evolution, Stationary)
+
+
+def with_population_means(result: Result, model: Model, graph: Graph | None) -> Result:
+    """A result on a given graph with each population's mean, if the method left that out."""
+    sites = result.site_magnetization
+    if graph is None or sites is None or result.population_magnetization is not None:
+        return result
+    names, membership = tuple(model.populations or ()), on_graph.membership(model, graph)
+    if membership is None:
+        return result
+    means = on_graph.population_means(sites, membership, len(names))
+    return dataclasses.replace(result, population_magnetization=means, populations=names)

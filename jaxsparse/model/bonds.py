@@ -1,7 +1,6 @@
 """Distributions of the bond strengths J_ij."""
 
 import abc
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -9,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse._base import checks
 from jaxsparse.model.parameters import BIAS, COUPLING, TABLE, WIDTH, Part, Tabulated
@@ -48,22 +47,6 @@ class BondLaw(Part):
         """For a law with a `unit`: the mean of bond / J."""
         probabilities = self.atoms()[1]
         return probabilities[1] - probabilities[0]
-
-    def characteristic(self, u: Float[Array, "*points"]) -> Complex[Array, "*points"]:
-        """The mean of exp(i u J)."""
-        values, probabilities = (jnp.expand_dims(x, range(u.ndim)) for x in self.atoms())
-        angles = u[..., None] * values
-        parts = (jnp.sum(probabilities * wave(angles), axis=-1) for wave in (jnp.cos, jnp.sin))
-        damping = 1.0 if self.blur is None else jnp.exp(-((self.blur * u) ** 2) / 2)
-        return jax.lax.complex(*(part * damping for part in parts))
-
-    def log_growth(self, rates: Float[Array, " rate"]) -> Float[Array, " rate"]:
-        """A bound on log <exp(rate |J|)>."""
-        values, probabilities = self.atoms()
-        # The floor keeps derivatives right for a value whose probability is zero.
-        log_weights = jnp.log(probabilities + 1e-3 / values.size)[None, :]
-        bound = jax.nn.logsumexp(jnp.outer(rates, abs(values)) + log_weights, axis=1)
-        return bound if self.blur is None else bound + math.log(2) + (rates * self.blur) ** 2 / 2
 
     def largest(self, widths: float) -> Float[Array, ""]:
         """The largest |J|, allowing for noise of so many widths."""

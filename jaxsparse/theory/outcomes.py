@@ -1,6 +1,6 @@
 """What the searches for a stationary state share: how they can end, and when they give up."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -22,7 +22,8 @@ MESSAGES = {
     ),
     "not_converged": (
         "the iteration did not converge to a state of period 1 or 2, as happens very near a "
-        "transition or in a glassy phase; raise max_steps, or follow the dynamics with evolve"
+        "transition, in a glassy phase or where populations oscillate; raise max_steps, or follow "
+        "the dynamics with evolve"
     ),
     "unresolved": (
         "the grid does not resolve the fields at this beta; raise the resolution (of "
@@ -56,16 +57,17 @@ class Cycle(NamedTuple):
     sites: Float[Array, " size"] | None = None
     stable: Bool[Array, ""] | None = None
     """None if only the status "converged" is stable."""
+    populations: Float[Array, " population"] | None = None
 
 
-def checked_steps(max_steps: Any) -> int:
+def checked_steps(max_steps: object) -> int:
     """A limit on iterations."""
     return checks.integer("max_steps", max_steps, 1, 10**9)
 
 
 def period(
-    cycle: Float[Array, "2"], found: Array, error: ArrayLike | None = None
-) -> Int[Array, ""]:
+    cycle: Float[Array, "2 *population"], found: Array, error: ArrayLike | None = None
+) -> Int[Array, "*population"]:
     """2 if the magnetization alternates by more than its error, else 1; 0 without a state."""
     error = checks.rounding_unit() ** 0.4 if error is None else error
     return jnp.where(found, jnp.where(abs(cycle[0] - cycle[1]) > error, 2, 1), 0)

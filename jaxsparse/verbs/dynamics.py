@@ -7,19 +7,17 @@ from jaxtyping import Array, Float
 from jaxsparse._base import checks
 from jaxsparse.graphs import Graph
 from jaxsparse.methods import Exact, Method, Question, able
-from jaxsparse.methods.results import Evolution, Sensitivity
+from jaxsparse.methods.results import Evolution, Sensitivity, with_population_means
 from jaxsparse.model import Model
 from jaxsparse.model.model import check_schedule, checked, with_leaves
 
 
-def checked_on(model: Any, graph: Any) -> Model:
+def checked_on(model: object, graph: object) -> Model:
     """The checked model, which on a given graph may have values per node."""
-    return checked(
-        model, size=None if graph is None else checks.instance("graph", graph, Graph).size
-    )
+    return checked(model, graph=None if graph is None else checks.instance("graph", graph, Graph))
 
 
-def _checked_run(model: Any, steps: Any, graph: Any) -> tuple[Model, int]:
+def _checked_run(model: object, steps: object, graph: object) -> tuple[Model, int]:
     model, steps = checked_on(model, graph), checks.integer("steps", steps)
     check_schedule(model, steps)
     return model, steps
@@ -43,7 +41,8 @@ def evolve(
             couplings replace the model's bonds, and are divided by the model's c if `normalize`.
 
     Returns:
-        An `Evolution`, whose `.magnetization` has `steps + 1` entries.
+        An `Evolution`, whose `.magnetization` has `steps + 1` entries. With populations,
+        `.population_magnetization` has a column for each.
 
     Raises:
         TooLargeError: past the limits; the message gives the horizon that fits.
@@ -53,7 +52,8 @@ def evolve(
     [0.4    0.2095 0.2801 0.1838 0.2374]
     """
     model, steps = _checked_run(model, steps, graph)
-    return able(method, Question("evolve", model, graph)).evolve(model, steps, graph)
+    run = able(method, Question("evolve", model, graph)).evolve(model, steps, graph)
+    return with_population_means(run, model, graph)
 
 
 def sensitivity(
@@ -63,7 +63,7 @@ def sensitivity(
 
     Args:
         model, steps, method, graph: as for `evolve`.
-        name: any continuous parameter, such as `"beta"`, `"eta"` or one of a rule's own.
+        name: any continuous parameter, such as `"beta"`, `"eta"`, `"I->E.J"` or a rule's own.
 
     Returns:
         A `Sensitivity`, with `.value`, and with `Sampled` also `.stderr`.

@@ -1,14 +1,15 @@
 """The one-step maps of fully asymmetric graphs: the paper's F and G, and the damage map."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse._base import checks, limits
+from jaxsparse._base.arrays import array_module
 from jaxsparse.model import Model
 from jaxsparse.model.model import is_valid
 from jaxsparse.theory.asymmetric.maps import (
@@ -22,32 +23,42 @@ from jaxsparse.theory.asymmetric.maps import (
 from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.plan import Plan
 
+Numbers = ArrayLike | Sequence
 
-def magnetization_map(m: Any, model: Model) -> Float[Array, "..."]:
+
+def magnetization_map(m: Numbers, model: Model) -> Float[Array, "..."]:
     """The paper's F(m) (section 4.2): the magnetization one step after m, at epsilon = 0.
 
         F(m) = sum_k p(k) < tanh(beta (theta + (1 / c) sum_{l <= k} J_l sigma_l)) >
 
     with independent spins sigma_l of mean m. Another rule puts its own mean in place of tanh, and
     with a `rate` r the map is (1 - r) m + r F(m). Returns an array of the shape of `m`.
+    With populations, the last axis of `m` has an entry for each.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.8), beta=3.0)
     >>> print(f"{js.magnetization_map(0.4, model):.6f}")
     0.411030
     """
-    model = checked_model(model, "magnetization_map")
+    model = checked_model(model, "magnetization_map", populations=True)
     m = checks.real("m", m, checks.SIGNED_UNIT, ndim=None)
-    return _magnetization_map(m, model, plan_F(model))
+    if model.populations is not None and m.shape[-1:] != (len(model.populations),):
+        raise ValueError(
+            f"m must have an entry for each of the populations {tuple(model.populations)} on its "
+            f"last axis, got shape {m.shape}"
+        )
+    return _magnetization_map(m, model, plan_F(model, merge=True))
 
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _magnetization_map(m: Array, model: Model, plan: Plan) -> Array:
-    values = jax.vmap(build_F(model, plan))(m.ravel()).reshape(m.shape)
-    valid = is_valid(model) & plans.resolved(model, plan) & checks.SIGNED_UNIT.contains(m)
-    return checks.nan_unless(values, valid)
+    states = m.reshape(-1, plan.types)
+    values = jax.vmap(build_F(model, plan))(states)
+    inside = checks.SIGNED_UNIT.contains(states).all(axis=1, keepdims=True)
+    valid = is_valid(model) & plans.resolved(model, plan) & inside
+    return checks.nan_unless(values, valid).reshape(m.shape)
 
 
-def overlap_map(q: Any, model: Model, m: Any = 0.0) -> Float[Array, "..."]:
+def overlap_map(q: Numbers, model: Model, m: Numbers = 0.0) -> Float[Array, "..."]:
     """The paper's G(q) (section 4.2): the overlap of two copies one step later, at epsilon = 0.
 
         G(q) = sum_k p(k) < tanh(beta h(sigma)) tanh(beta h(sigma')) >
@@ -67,7 +78,7 @@ def overlap_map(q: Any, model: Model, m: Any = 0.0) -> Float[Array, "..."]:
     return _pair_map("q", q, m, model, plan)
 
 
-def damage_map(d: Any, model: Model, m: Any = 0.0) -> Float[Array, "..."]:
+def damage_map(d: Numbers, model: Model, m: Numbers = 0.0) -> Float[Array, "..."]:
     """The share of spins that differ one step later, in two copies that share their noise.
 
         D(d) = sum_k p(k) < | w(h(sigma)) - w(h(sigma')) | >
@@ -87,7 +98,9 @@ def damage_map(d: Any, model: Model, m: Any = 0.0) -> Float[Array, "..."]:
     return _pair_map("d", d, m, model, plan)
 
 
-def _checked_pairs(name: str, x: Any, domain: checks.Domain, m: Any, bound: str) -> tuple:
+def _checked_pairs(
+    name: str, x: Numbers, domain: checks.Domain, m: Numbers, bound: str
+) -> tuple[Array, Array]:
     x = checks.real(name, x, domain, ndim=None)
     m = checks.real("m", m, checks.SIGNED_UNIT, ndim=None)
     try:
@@ -104,9 +117,10 @@ def _checked_pairs(name: str, x: Any, domain: checks.Domain, m: Any, bound: str)
     return x, m
 
 
-def _possible(name: str, x: Any, m: Any) -> Any:
+def _possible(name: str, x: Array | np.ndarray, m: Array | np.ndarray) -> Array | np.ndarray:
     q = x if name == "q" else 1 - 2 * x
-    return (q >= 2 * abs(m) - 1 - 8 * checks.rounding_unit()) & (q <= 1) & (abs(m) <= 1)
+    lowest = 2 * array_module(m).abs(m) - 1 - 8 * checks.rounding_unit()
+    return (q >= lowest) & (q <= 1) & checks.SIGNED_UNIT.contains(m)
 
 
 @functools.partial(jax.jit, static_argnames=("name", "plan"))

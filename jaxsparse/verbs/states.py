@@ -1,11 +1,11 @@
 """The stationary state reached from m0."""
 
-from typing import Any
+from jaxtyping import ArrayLike
 
 from jaxsparse.graphs import Graph
 from jaxsparse.methods import Method, Question, able
 from jaxsparse.methods.base import Settling
-from jaxsparse.methods.results import Stationary
+from jaxsparse.methods.results import Stationary, with_population_means
 from jaxsparse.model import Model
 from jaxsparse.model.model import constant_field
 from jaxsparse.theory import outcomes
@@ -20,7 +20,7 @@ def stationary(
     graph: Graph | None = None,
     max_steps: int = outcomes.MAX_STEPS,
     resolution: int | None = None,
-    tolerance: Any = solver.TOLERANCE,
+    tolerance: ArrayLike = solver.TOLERANCE,
 ) -> Stationary:
     """The state reached from `m0` in a constant field, with implicit derivatives.
 
@@ -49,4 +49,5 @@ def stationary(
     settling = Settling(
         outcomes.checked_steps(max_steps), resolution, solver.checked_tolerance(tolerance)
     )
-    return able(method, Question("stationary", model, graph)).stationary(model, graph, settling)
+    state = able(method, Question("stationary", model, graph)).stationary(model, graph, settling)
+    return with_population_means(state, model, graph)

@@ -9,12 +9,16 @@ from jaxtyping import Array, ArrayLike
 from jaxsparse._base import checks, limits, roots
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model
+from jaxsparse.model.ensemble import describe
 from jaxsparse.model.model import favours_no_sign, is_valid, with_spare_degrees
-from jaxsparse.model.update import update_of
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.asymmetric import maps
+from jaxsparse.theory.asymmetric.attractors import attractor
 from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.plan import Plan
+
+_USUAL_STEPS_OF_G = 20
+"""About how often a search for the overlap evaluates G."""
 
 
 def two_steps(m: Array, model: Model, plan: Plan) -> Array:
@@ -24,13 +28,15 @@ def two_steps(m: Array, model: Model, plan: Plan) -> Array:
 
 
 def settle(model: Model, plan: Plan, max_steps: ArrayLike) -> roots.Attractor:
-    """The magnetization at late even times. Not differentiable."""
+    """The magnetization at late even times, of each population if any. Not differentiable."""
     model = jax.lax.stop_gradient(model)
-    # Rounding would lose a tiny m0, and without a field only its sign matters.
-    least = checks.rounding_unit() ** 0.5
-    tiny = favours_no_sign(model) & (abs(model.m0) < least)
-    start = jnp.where(tiny, least * jnp.sign(model.m0), model.m0)
-    return roots.attractor(lambda m: two_steps(m, model, plan), start, jnp.asarray(max_steps) // 2)
+    ensemble = describe(model)
+    m0 = ensemble.as_declared(ensemble.m0)
+    # Rounding would lose a tiny m0, and without a field only its direction matters.
+    size, least = abs(m0).max(), checks.rounding_unit() ** 0.5
+    is_tiny = ensemble.favours_no_sign() & (size > 0) & (size < least)
+    start = jnp.where(is_tiny, least * (m0 / size), m0)
+    return attractor(lambda m: two_steps(m, model, plan), start, jnp.asarray(max_steps) // 2)
 
 
 def is_unstable(state: roots.Attractor) -> Array:
@@ -50,27 +56,30 @@ def cycle_from(m: Array, model: Model, plan: Plan) -> Array:
 def solve(model: Model, max_steps: int) -> outcomes.Cycle:
     """The state reached from m0."""
     model = with_spare_degrees(model)
-    plan_G, cost = maps.plan_G(model.replace(rate=1), nodes=256)
+    plan_G, cost = maps.plan_G(model.replace(rate=1), nodes=256, merge=True)
     advice = "Use evolve, which gives the magnetization alone."
-    limits.require(limits.Cost(20 * cost.work, cost.memory), "The stationary overlap", advice)
-    return _solve(model, maps.plan_F(model), plan_G, max_steps)
+    limits.require(
+        limits.Cost(_USUAL_STEPS_OF_G * cost.work, cost.memory), "The stationary overlap", advice
+    )
+    return _solve(model, maps.plan_F(model, merge=True), plan_G, max_steps)
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "plan_G"))
 def _solve(model: Model, plan: Plan, plan_G: Plan, max_steps: int) -> outcomes.Cycle:
     def next_overlap(q: Array, cycle: Array, model: Model) -> Array:
         # A rate changes how fast a node's mean settles, but not where.
-        G, theta = maps.build_G(model.replace(rate=1), plan_G), jnp.full(2, model.theta)
-        q, _ = jax.lax.scan(lambda q, m: (G(q, jnp.full(2, m), theta), None), q, cycle)
+        G, theta = maps.build_G(model.replace(rate=1), plan_G), describe(model).theta
+        theta = jnp.stack([theta, theta])
+        q, _ = jax.lax.scan(lambda q, m: (G(q, jnp.stack([m, m]), theta), None), q, cycle)
         return q
 
     fixed = jax.lax.stop_gradient(model)
     state = settle(fixed, plan, max_steps)
-    vanishes = favours_no_sign(fixed) & (abs(state.x) < checks.rounding_unit())
+    vanishes = favours_no_sign(fixed) & (abs(state.x).max() < checks.rounding_unit())
     m = jnp.where(vanishes, 0, state.x)
     cycle = cycle_from(m, fixed, plan)
     # Two replicas start independent, with overlap m^2.
-    shared = roots.attractor(lambda q: next_overlap(q, cycle, fixed), m**2, max_steps // 2)
+    shared = attractor(lambda q: next_overlap(q, cycle, fixed), m**2, max_steps // 2)
 
     resolved = plans.resolved(fixed, plan) & plans.resolved(fixed, plan_G)
     converged = state.converged & shared.converged
@@ -82,14 +91,19 @@ def _solve(model: Model, plan: Plan, plan_G: Plan, max_steps: int) -> outcomes.C
         not_converged=~converged,
         unstable=is_unstable(state),
     )
-    period = outcomes.period(cycle, found, 4 * state.error)
+    # The state has period 2 if any population alternates.
+    period = outcomes.period(cycle, found, 4 * state.error).max()
 
     model = roots.detach_unless(model, found)
     m = follow(m, model, plan)
     cycle = cycle_from(m, model, plan)
-    q = jnp.where((m == 0) & favours_no_sign(fixed), 0, shared.x)
+    q = jnp.where(jnp.all(m == 0) & favours_no_sign(fixed), 0, shared.x)
     q = roots.implicit(lambda q, given: next_overlap(q, *given) - q, q, (cycle, model))
     # At a rate below 1 a cycle's overlap depends on the spins' whole past.
-    if update_of(model).rate is not None:
+    ensemble = describe(model)
+    if ensemble.update.rate is not None:
         q = checks.nan_unless(q, period != 2)
-    return outcomes.Cycle(cycle, q, period, found, status)
+    if ensemble.names is None:
+        return outcomes.Cycle(cycle, q, period, found, status)
+    means = ensemble.mean(cycle), ensemble.mean(q)
+    return outcomes.Cycle(*means, period, found, status, populations=m)

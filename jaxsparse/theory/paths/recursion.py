@@ -13,11 +13,16 @@ in which only the earlier spins of a matter, so each time follows from the last 
 
 The mean is over bonds J_l and paths s_l drawn from mu(. | a), and w is the update rule, which may
 also depend on a_t and k.
+
+With several types of node each has its own P and Q, and only mu changes. It sums over the source's
+type, and over the bond J' through which a two-way source feels the centre:
+
+    mu(J, s | a) = sum_type [ one-way share * p(J) P_type(s)
+                              + two-way share * sum_J' p(J, J') Q_type(s | a, J') ]
 """
 
 import dataclasses
 import functools
-import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -29,22 +34,25 @@ from jaxtyping import Array, Float
 from jaxsparse._base import checks
 from jaxsparse._base.limits import Cost
 from jaxsparse.model import Model
-from jaxsparse.model.model import lone_degree
-from jaxsparse.model.update import update_of
-from jaxsparse.theory.star import bases, groups, kernel, kronecker
+from jaxsparse.model.ensemble import Ensemble, LinkKind, describe
+from jaxsparse.theory.star import bases, kernel, mixtures
 from jaxsparse.theory.star import plan as plans
+from jaxsparse.theory.star.centres import Centre, centres, over_types
+from jaxsparse.theory.star.couplings import Couplings
 from jaxsparse.theory.star.plan import Plan
-from jaxsparse.theory.star.polynomials import polynomial_work
+from jaxsparse.theory.star.polynomials import polynomial_arrays, polynomial_work
 
 _LOG_PRECISION = 17.0
+"""A quadrature's error is exp(-17) = 4e-8. More would cost its power of the number of axes."""
 _NODES_BY_AXES = {1: 1024, 2: 256, 3: 64}
+"""A quadrature's least size, which keeps the grid near a million points. Past that it is 32."""
 
 
 class Tables(NamedTuple):
-    """The paper's order parameters. Q's condition b is the path of one input, of that bond."""
+    """The paper's order parameters. Q's condition b is the path of one input, in that slot."""
 
-    P: Float[Array, " path"]
-    Q: Float[Array, "b bond path"]
+    P: Float[Array, "*type path"]
+    Q: Float[Array, "*type b slot path"]
 
 
 class Forcing(NamedTuple):
@@ -54,19 +62,56 @@ class Forcing(NamedTuple):
     """
 
     weights: tuple[Array, ...]
-    lone: Float[Array, "time own 2"]
+    lone: Float[Array, "*type time own 2"]
+
+    def at(self, times: Array | slice) -> "Forcing":
+        """Some of the times, for all types."""
+        return jax.tree.map(lambda x: x[:, times], self)
 
 
-def initial_law(m0: Array) -> Float[Array, "2"]:
-    return (1 + m0 * bases.spins()) / 2
+def initial_law(m0: Float[Array, " type"]) -> Float[Array, "type 2"]:
+    return (1 + jnp.outer(m0, bases.spins())) / 2
+
+
+def refusal(model: Model) -> str | None:
+    """Why the recursion cannot hold this model, if it cannot."""
+    ensemble = describe(model)
+    if not ensemble.is_asymmetric and any(map(_pairs_noise_with_steps, ensemble.kinds)):
+        return (
+            "the exact recursion cannot pair a Gaussian bond with one of several sharp values on a "
+            "two-way link"
+        )
+    return plans.refusal(model)
+
+
+def _pairs_noise_with_steps(kind: LinkKind) -> bool:
+    """A step of one bond's quantile function would fall between the atoms that split the other."""
+    if kind.back is None or kind.source == kind.target or kind.bonds.blur is None:
+        return False
+    if kind.back.atom_count() == 1:
+        return kind.bonds.atom_count() > 1
+    if checks.is_traced(kind.back):
+        return True
+    with jax.ensure_compile_time_eval():
+        return bool(np.count_nonzero(kind.back.atoms()[1]) > 1)
 
 
 def path_plan(model: Model, axes: int, probe: Array | None = None) -> Plan:
-    """The fastest stable plan for input paths of up to `axes` spins."""
-    fewest, most = (max(k - 1, 0) for k in (model.degrees.k_min, model.degrees.k_max))
+    """The fastest stable plan for input paths of up to `axes` spins, and these bond values."""
+    if reason := refusal(model):
+        raise ValueError(f"{reason}. {plans.SAMPLED}")
+    ensemble = describe(model)
+    fewest, most = (max(k - 1, 0) for k in (ensemble.k_min, ensemble.k_max))
     nodes = _NODES_BY_AXES.get(max(axes, 1), 32)
     plan = plans.choose(
-        model, fewest, most, nodes=nodes, log_precision=_LOG_PRECISION, atoms=True, probe=probe
+        model,
+        fewest,
+        most,
+        nodes=nodes,
+        log_precision=_LOG_PRECISION,
+        atoms=True,
+        merge=True,
+        probe=probe,
     )
     if plan.kind == "fourier" and most <= bases.MOST_REAL_INPUTS:
         return dataclasses.replace(plan, kind="real")
@@ -75,72 +120,106 @@ def path_plan(model: Model, axes: int, probe: Array | None = None) -> Plan:
 
 def step_cost(plan: Plan, axes: int, rows: int) -> Cost:
     """The cost of one step with input paths of `axes` spins, for `rows` paths of the centre."""
-    word = checks.working_float().itemsize
-    work = memory = 0.0
+    work = largest = 0.0
     for inputs in plan.ranges():
         points = float(plan.size(inputs)) ** axes
-        if plan.kind == "real":
-            each, arrays = 64.0, 4.0
-        elif plan.kind == "counts":
-            # Elementwise passes over memory are far slower per operation than matrix products.
-            passes = 2 if len(inputs) == 1 and inputs[0] < 12 else inputs[-1] + 1
-            widest = float(max(inputs[-1], 1) if passes == 2 else passes) ** axes * 2**axes
-            each, arrays = 32 * passes * widest / points, 2 * widest / points
-        else:
-            each, arrays = 64 + 24 * plan.atoms + polynomial_work(len(inputs)), 6.0
-            arrays += 4 * math.sqrt(len(inputs)) * (len(inputs) > 32)
-        tables = len(plan.distinct(inputs))
-        work += rows * points * (each + 64 * (tables - 1))
-        memory = max(memory, points * (arrays + 4 * (tables - 1)) * word)
-    return Cost(work, memory + 8.0 * rows * 2**axes * plan.atoms * word)
+        each, arrays = _cost_per_point(plan, inputs, axes)
+        more_degrees = len(plan.distinct(inputs)) - 1
+        work += rows * points * (each + 64 * more_degrees)
+        largest = max(largest, points * (arrays + 4 * more_degrees))
+    tables = float(rows) * 2**axes * plan.atoms
+    # Between types, each sign and slot of a bond is paired with each of the bond back.
+    pairings = (plan.types - 1) * 4.0 * plan.atoms
+    numbers = largest + 8 * plan.types * (tables + pairings * plan.atoms)
+    return Cost(
+        plan.types * (work + 2 * pairings * tables), numbers * checks.working_float().itemsize
+    )
+
+
+def _cost_per_point(plan: Plan, inputs: range, axes: int) -> tuple[float, float]:
+    """The work at each point of the grid and the real arrays of its size, fitted to timings."""
+    if plan.kind == "real":
+        return 64.0, 4.0
+    if plan.kind == "counts":
+        # Elementwise passes over memory are far slower per operation than matrix products.
+        grid_grows = len(inputs) == 1 and inputs[0] < 12  # As in `groups.convolve`.
+        passes, side = (2, max(inputs[-1], 1)) if grid_grows else (inputs[-1] + 1, inputs[-1] + 1)
+        widest = (2 * side / plan.size(inputs)) ** axes
+        return 32 * passes * widest, 2 * widest
+    work = 64 + 24 * plan.atoms + polynomial_work(len(inputs))
+    return work, 6.0 + polynomial_arrays(len(inputs))
 
 
 class Star(eqx.Module):
-    """A model in the bases of a plan."""
+    """An ensemble in the bases of a plan. All arrays have a first axis of types."""
 
-    model: Model
-    bases: tuple[bases.Basis, ...]
+    ensemble: Ensemble
+    couplings: Couplings
+    centres: Centre
     plan: Plan = eqx.field(static=True)
 
-    def __init__(self, model: Model, plan: Plan, probe: Array | None = None) -> None:
-        self.model, self.plan = model, plan
-        self.bases = tuple(plans.basis(model, plan, inputs, probe) for inputs in plan.ranges())
+    def __init__(self, ensemble: Ensemble, plan: Plan, probe: Array | None = None) -> None:
+        self.ensemble, self.plan = ensemble, plan
+        self.couplings = plans.couplings(ensemble, plan)
+        self.centres = centres(ensemble, plan, self.couplings.values, probe)
 
-    def forcing(self, theta: Float[Array, " time"], *, held_input: bool = True) -> Forcing:
+    def forcing(self, theta: Float[Array, "time type"], *, held_input: bool = True) -> Forcing:
         """The update rule in the fields `theta`. Without `held_input`, there is no input b."""
-        update, lone = update_of(self.model), lone_degree(self.model)
-        couplings = plans.distinct_couplings(self.model, self.plan)[0] if held_input else None
+        update, plan = self.ensemble.update, self.plan
 
-        def weights(basis: bases.Basis, others: range) -> Array:
-            degrees = jnp.maximum(jnp.asarray(self.plan.distinct(others) + held_input), lone)
-            each = functools.partial(kernel.rule_weights, basis, update, theta, couplings)
-            found = jax.vmap(each, out_axes=1)(degrees)
-            return jnp.broadcast_to(found, (*found.shape[:2], self.plan.atoms, *found.shape[3:]))
+        def weights(centre: Centre, theta: Array, basis: bases.Basis, others: range) -> Array:
+            held = centre.couplings if held_input else None
+            at_degree = functools.partial(kernel.rule_weights, basis, update, theta, held)
+            found = jax.vmap(at_degree, out_axes=1)(centre.degrees(plan, others, held_input))
+            return jnp.broadcast_to(found, (*found.shape[:2], plan.atoms, *found.shape[3:]))
 
-        own = bases.SPINS[None, : 1 + self.plan.by_spin, None]
-        return Forcing(
-            tuple(map(weights, self.bases, self.plan.ranges())),
-            update.probability(bases.SPINS[None, None, :], own, theta[:, None, None], 0, lone),
-        )
+        def of_type(centre: Centre, theta: Array) -> Forcing:
+            linked = map(functools.partial(weights, centre, theta), centre.bases, plan.ranges())
+            own, new = bases.SPINS[None, : 1 + plan.by_spin, None], bases.SPINS[None, None, :]
+            lone = update.probability(new, own, theta[:, None, None], 0, centre.lone_degree)
+            return Forcing(tuple(linked), lone)
 
-    def no_forcing(self, laws: Float[Array, "time 2"]) -> Forcing:
+        return over_types(of_type, self.centres, theta.T)
+
+    def no_forcing(self, laws: Float[Array, "type time 2"]) -> Forcing:
         """The weights for spins that are drawn from `laws`, whatever their inputs do."""
 
-        def weights(basis: bases.Basis, others: range) -> Array:
-            each = kernel.unforced_weights(basis, laws, self.plan.atoms)
-            return jnp.repeat(each[:, None], len(self.plan.distinct(others)), axis=1)
+        def of_type(centre: Centre, laws: Array) -> Forcing:
+            def weights(basis: bases.Basis, others: range) -> Array:
+                each = kernel.unforced_weights(basis, laws, self.plan.atoms)
+                return jnp.repeat(each[:, None], len(self.plan.distinct(others)), axis=1)
 
-        return Forcing(tuple(map(weights, self.bases, self.plan.ranges())), laws[:, None, :])
+            return Forcing(tuple(map(weights, centre.bases, self.plan.ranges())), laws[:, None, :])
 
-    def mu(self, tables: Tables) -> Float[Array, "row bond path"]:
-        """The joint law of an input's bond and path, given the centre's earlier path."""
-        epsilon, bonds = self.model.epsilon, self.model.bonds
-        law = epsilon * tables.Q + (1 - epsilon) * tables.P[None, None, :]
-        if bonds.unit is not None:
-            # A negative bond flips both paths, which reverses both indices.
-            negative, positive = bonds.atoms()[1]
-            return positive * law + negative * law[::-1, :, ::-1]
-        return law * plans.distinct_couplings(self.model, self.plan)[1][None, :, None]
+        return over_types(of_type, self.centres, laws)
+
+    def mu(self, tables: Tables) -> Float[Array, "type row slot path"]:
+        """The joint law of an input's slot and path, given the centre's earlier path `row`.
+
+        A negative bond acts as a positive one from the reversed path, which is the reversed index.
+        """
+        P, Q = tables
+        two_way = self.ensemble.two_way_shares
+        one_way = self.ensemble.input_shares - two_way
+        chances = self.couplings.chances()
+        # What a two-way source does if the bond back to it is negative, and if it is positive.
+        answers = Q[:, ::-1], Q
+
+        def with_sign(sign: int) -> Array:
+            weights = one_way[:, :, None] * chances[sign]
+            law = jnp.sum(weights[..., None] * P[None, :, None, :], axis=1)[:, None]
+            # Within a type, a link has the same bond both ways.
+            within = jnp.diagonal(two_way[:, :, None] * chances[sign]).T
+            return law + within[:, None, :, None] * answers[sign]
+
+        negative, positive = with_sign(0), with_sign(1)
+        if self.plan.types > 1 and not self.ensemble.is_asymmetric:
+            between = two_way * (1 - jnp.eye(self.plan.types))
+            pairs = jnp.expand_dims(between, (2, 3, 4, 5)) * self.couplings.joint_chances()
+            # t: type, u: source, (s, v): the bond's sign and slot, (z, w): the bond back's.
+            laws = jnp.einsum("tusvzw,zurwp->strvp", pairs, jnp.stack(answers), precision="highest")
+            negative, positive = negative + laws[0], positive + laws[1]
+        return positive + negative[..., ::-1]
 
     def step(self, tables: Tables, forcing: Forcing, prior: Array | None, free: int = 1) -> Tables:
         """P and Q one time later, by the equations at the top of this file.
@@ -149,71 +228,62 @@ class Star(eqx.Module):
         spin at its start if `prior` gives that spin's law. Inputs cannot yet have felt the
         centre's `free` newest spins.
         """
-        degrees, mu, axes = self.model.degrees, self.mu(tables), len(forcing.lone)
-        pmf = degrees.pmf()
-        if self.plan.by_spin:  # The weight of the newest spin needs the one before it.
-            mu, free = jnp.repeat(mu, 2**axes // len(mu), axis=0), 1
-        # P singles out one of a node's k inputs, which leaves k - 1 to sum, as for Q.
-        shares = degrees.excess_pmf()[None, :]
-        if degrees.k_min < degrees.k_max:
-            shares = jnp.concatenate([shares, pmf[None, 1:]])
-        Q, P = self._mean_weights(mu, forcing, shares, free)
+        of_type = functools.partial(self._step_of_type, free=free)
+        return over_types(of_type, self.centres, self.mu(tables), forcing, prior, in_turn=True)
 
-        lone = forcing.lone[0]
-        for w in forcing.lone[1:]:
-            lone = (lone.reshape(len(w), -1, 2, 1) * w[None, None]).reshape(len(w), -1)
-        P = P.reshape(-1, 2**axes) * float(degrees.k_max > 0) + pmf[0] * lone
-        Q = Q.transpose(2, 1, 0, 3).reshape(2**axes, self.plan.atoms, -1, 2**axes)
+    def _step_of_type(
+        self, centre: Centre, mu: Array, forcing: Forcing, prior: Array | None, free: int
+    ) -> Tables:
+        paths = 2 ** len(forcing.lone)
+        if self.plan.by_spin:  # The weight of the newest spin needs the one before it.
+            mu, free = jnp.repeat(mu, paths // len(mu), axis=0), 1
+        linked, Q = self._mean_weights(centre, mu, forcing, free)
+
+        # A row and the newest spins together are the centre's path, with any first spin in front.
+        P = centre.pmf[0] * _lone_paths(forcing.lone)
+        if self.ensemble.k_max > 0:
+            P += linked.reshape(-1, paths)
+        Q = Q.transpose(2, 1, 0, 3).reshape(paths, self.plan.atoms, -1, paths)
         if prior is not None:
             P, Q = P * prior[:, None], Q * prior[None, None, :, None]
-        P, Q = P.ravel(), Q.reshape(*Q.shape[:2], -1)
+        P, Q = P.ravel(), Q.reshape(paths, self.plan.atoms, -1)
         # An error in the norm would be raised to the power k - 1 at every step.
         return Tables(P / P.sum(), Q / Q.sum(axis=-1, keepdims=True))
 
     def _mean_weights(
-        self, mu: Array, forcing: Forcing, shares: Array, free: int
-    ) -> tuple[Array, Array]:
-        """The kernel mixed by shares[0], and that mixed by shares[-1] and averaged over b."""
-        axes, parts = len(forcing.lone), []
-        for basis, weights, others in zip(
-            self.bases, forcing.weights, self.plan.ranges(), strict=True
-        ):
-            factors = None if self.plan.kind == "counts" else groups.path_factors(basis, axes)
-            merge = functools.partial(kernel.weight_tables, basis, free=free)
-            parts.append((factors, jax.vmap(merge, in_axes=1)(weights), others))
+        self, centre: Centre, mu: Float[Array, "row slot b"], forcing: Forcing, free: int
+    ) -> tuple[Float[Array, "row newest"], Float[Array, "row slot b newest"]]:
+        """The sums over k in P, for k > 0, and in Q.
 
-        def one_row(row: Array, law: Array) -> tuple[Array, Array]:
-            row = _pairs_of_bits(row, axes) if self.plan.by_spin else row
-            mixed = jnp.zeros(())
+        R_j(a | b) is the mean of the product of the weights w along a, with one input held at the
+        path b and j others drawn from mu. P also singles out one of its k inputs, so
 
-            def weigh(arguments: tuple[list[Array], Array]) -> Array:
-                return kernel.weigh(arguments[0], row, arguments[1], free)
+            the sum in Q = sum_j excess(j) R_j(a | b)
+            the sum in P = sum_b mu(b | a) sum_j p(j + 1) R_j(a | b)
+        """
+        plan, axes = self.plan, len(forcing.lone)
+        in_bases = zip(plan.ranges(), centre.bases, forcing.weights, strict=True)
+        groups = [mixtures.degree_group(plan, *each, free) for each in in_bases]
+        if self.ensemble.k_min < self.ensemble.k_max:
+            shares = jnp.stack([centre.excess, centre.pmf[1:]])
+        else:  # With a single degree the two mixtures are the same.
+            shares = centre.excess[None]
 
-            for factors, tables, others in parts:
-                # Where each degree has its own weights, its share waits until the result is small.
-                separate = len(others) == 1 or self.plan.by_degree
-                inner = jnp.eye(shares.shape[1])[np.array(others)] if separate else shares
-                if factors is None:
-                    sums = groups.convolve(law[0], inner, others)
-                elif separate:
-                    sums = groups.terms(inner.sum(0), others, kronecker.spread(factors, law), True)
-                else:
-                    z = kronecker.spread(factors, law)
-                    sums = [groups.generating(share, others, z) for share in shares]  # type: ignore[assignment]
-                if len(tables[0]) > 1:
-                    results = jax.lax.map(weigh, (tables, sums))
-                else:
-                    results = jnp.stack([weigh(([x[0] for x in tables], each)) for each in sums])
-                if separate:
-                    results = jnp.sum(
-                        shares[:, np.array(others), None, None, None] * results[None], 1
-                    )
-                mixed += results
-            return mixed[0], jnp.sum(law[:, :, None] * mixed[-1], axis=(0, 1))
+        def of_row(path: Array, law: Array) -> tuple[Array, Array]:
+            row = _pairs_of_bits(path, axes) if plan.by_spin else path
+            mixed = jnp.stack([group.mixed_kernels(row, law, shares) for group in groups]).sum(0)
+            in_Q, in_P = mixed[0], mixed[-1]
+            return jnp.sum(law[:, :, None] * in_P, axis=(0, 1)), in_Q
 
-        points = max(self.plan.size(others) for others in self.plan.ranges()) ** axes
-        points *= len(self.plan.distinct(self.plan.ranges()[0]))
-        return kernel.over_rows(one_row, mu, max(points, self.plan.atoms * 2**axes))
+        return kernel.over_rows(of_row, mu, mixtures.working_size(plan, axes))
+
+
+def _lone_paths(weights: Float[Array, "time own 2"]) -> Float[Array, "own path"]:
+    """The law of the path of a spin without inputs, given the spin before it if that matters."""
+    law = weights[0]
+    for w in weights[1:]:
+        law = (law.reshape(len(w), -1, 2, 1) * w[None, None]).reshape(len(w), -1)
+    return law
 
 
 def _pairs_of_bits(path: Array, length: int) -> Array:

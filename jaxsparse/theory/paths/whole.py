@@ -2,22 +2,25 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsparse._base import checks, limits
 from jaxsparse._base.records import Record
 from jaxsparse.model import Model
-from jaxsparse.model.model import check_schedule, checked, field_schedule, is_valid
+from jaxsparse.model.ensemble import Ensemble, describe
+from jaxsparse.model.model import check_schedule, checked, is_valid
 from jaxsparse.theory.paths.recursion import Star, Tables, initial_law, path_plan, step_cost
 from jaxsparse.theory.star.bases import path_spins
 from jaxsparse.theory.star.plan import SAMPLED, Plan, resolved
 
 _MOST_COUNTING_WORK = 1e11
+"""Sums of positive terms are slower than transforms, and are used up to a few seconds."""
 
 
 class PathDistribution(Record):
@@ -29,14 +32,18 @@ class PathDistribution(Record):
         Q: the law for a node reached along a link, with that link removed.
         noise: a bound on the absolute error of an entry. It is zero where the sums had positive
             terms only, so that even the smallest entries have full relative accuracy.
+        population_P: P for a node of each population, if the model has any.
+        populations: their names.
     """
 
     paths: Int[Array, "path time"]
     P: Float[Array, " path"]
     Q: Float[Array, " path"]
     noise: Float[Array, ""]
+    population_P: Float[Array, "population path"] | None = None
+    populations: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
-    def log_prob(self, spins: Any) -> Float[Array, "..."]:
+    def log_prob(self, spins: ArrayLike | Sequence) -> Float[Array, "..."]:
         """log P of paths given as ±1 along the last axis.
 
         An impossible path gives -inf. A probability too close to `noise` to be known gives NaN.
@@ -74,7 +81,9 @@ def checked_plan(
     return plan(min(steps, 4))
 
 
-def path_distribution(model: Model, steps: int, *, probe: Any = None) -> PathDistribution:
+def path_distribution(
+    model: Model, steps: int, *, probe: ArrayLike | Sequence[float] | None = None
+) -> PathDistribution:
     """The paper's P(sigma | theta') and Q(sigma | theta'), for t = 0..steps (section 3.1).
 
     Args:
@@ -96,7 +105,7 @@ def path_distribution(model: Model, steps: int, *, probe: Any = None) -> PathDis
         raise ValueError(f"probe must be a scalar or have steps={steps} values, got {probe.size}")
     alternative = f"simulate(..., record=...) gives paths of any length. {SAMPLED}"
     plan = checked_plan(model, steps, "path_distribution", alternative, probe)
-    if model.bonds.unit is not None:
+    if plan.kind in ("real", "fourier"):
         counting = dataclasses.replace(plan, kind="counts")
         needed = cost(counting, steps)
         if needed.work <= _MOST_COUNTING_WORK and limits.fits(needed):
@@ -107,20 +116,18 @@ def path_distribution(model: Model, steps: int, *, probe: Any = None) -> PathDis
 @functools.partial(jax.jit, static_argnames=("plan", "steps"))
 def solve(model: Model, probe: Array, plan: Plan, steps: int) -> PathDistribution:
     """The distribution, with arguments already checked."""
-    star, theta, prior = (
-        Star(model, plan, probe),
-        field_schedule(model, steps),
-        initial_law(model.m0),
-    )
-    tables = Tables(prior, jnp.broadcast_to(prior, (1, plan.atoms, 2)))
+    ensemble = describe(model)
+    star, prior = Star(ensemble, plan, probe), initial_law(ensemble.m0)
+    theta = ensemble.field_schedule(steps)
+    tables = Tables(prior, jnp.broadcast_to(prior[:, None, None], (plan.types, 1, plan.atoms, 2)))
     forcings = star.forcing(theta)
     for t in range(1, steps):
-        tables = star.step(tables, jax.tree.map(lambda x, t=t: x[:t], forcings), prior, min(t, 2))
+        tables = star.step(tables, forcings.at(slice(t)), prior, min(t, 2))
     P = Q = prior
     if steps:
-        free = min(steps, 2)
-        P = star.step(tables, star.forcing(theta + probe), prior, free).P
-        Q = star.step(tables, star.forcing(theta + probe, held_input=False), prior, free).Q[0, 0]
+        probed, free = theta + probe.reshape(-1, 1), min(steps, 2)
+        P = star.step(tables, star.forcing(probed), prior, free).P
+        Q = star.step(tables, star.forcing(probed, held_input=False), prior, free).Q[:, 0, 0]
 
     noise = jnp.zeros(())
     if plan.kind != "counts":
@@ -128,35 +135,51 @@ def solve(model: Model, probe: Array, plan: Plan, steps: int) -> PathDistributio
         if plan.kind == "quadrature":
             noise = jnp.maximum(noise, np.exp(-plan.log_precision) / 4)
         # Lift what rounding made zero or negative, unless the first spin is impossible.
-        floor = jnp.repeat(prior, 2**steps) * noise / 1000
-        P, Q = (x + jax.lax.stop_gradient(jnp.maximum(x, floor) - x) for x in (P, Q))
+        floor = jnp.repeat(prior, 2**steps, axis=1) * noise / 1000
+        P, Q = (checks.clipped(x, floor) for x in (P, Q))
+
+    paths, by_population = jnp.asarray(path_spins(steps + 1)), P if ensemble.names else None
+    P, Q = ensemble.mean(P, axis=0), _mean_over_links(ensemble, Q)
     valid = is_valid(model) & resolved(model, plan, probe) & jnp.isfinite(probe).all()
     return checks.nan_unless(
-        PathDistribution(jnp.asarray(path_spins(steps + 1)), P, Q, noise), valid
+        PathDistribution(paths, P, Q, noise, by_population, ensemble.names), valid
     )
 
 
-def _moments(model: Model, probe: Array, plan: Plan, steps: int) -> tuple[Array, Array]:
-    law = solve(model, probe, plan, steps)
-    spins = law.paths.astype(float)
-    weighted = law.P[:, None] * spins
-    return weighted.sum(axis=0), jnp.matmul(spins.T, weighted, precision="highest")
+def _mean_over_links(ensemble: Ensemble, laws: Float[Array, "type path"]) -> Float[Array, " path"]:
+    """A link leads to each type in proportion to its inputs. Without any, all nodes count alike."""
+    if ensemble.count == 1:
+        return laws[0]
+    inputs = jnp.where(ensemble.mean_degree > 0, ensemble.mean_degrees, 1)
+    return ensemble.mean(inputs[:, None] * laws, axis=0) / ensemble.mean(inputs)
+
+
+def _means(P: Float[Array, "*population path"], paths: Array) -> Float[Array, "time *population"]:
+    return jnp.matmul(P, paths.astype(float), precision="highest").T
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "steps"))
-def magnetization(model: Model, plan: Plan, steps: int) -> Float[Array, " steps"]:
-    """m(t) for t = 1..steps."""
-    return _moments(model, jnp.zeros(()), plan, steps)[0][1:]
+def magnetization(model: Model, plan: Plan, steps: int) -> Float[Array, "steps *population"]:
+    """m(t) for t = 1..steps, of each population if there are any."""
+    law = solve(model, jnp.zeros(()), plan, steps)
+    return _means(law.P if law.population_P is None else law.population_P, law.paths)[1:]
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "steps"))
 def correlation(model: Model, plan: Plan, steps: int) -> Float[Array, "{steps}+1 {steps}+1"]:
     """C(t, t')."""
-    return _moments(model, jnp.zeros(()), plan, steps)[1]
+    law = solve(model, jnp.zeros(()), plan, steps)
+    spins = law.paths.astype(float)
+    return jnp.matmul(spins.T, law.P[:, None] * spins, precision="highest")
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "steps"))
 def response(model: Model, plan: Plan, steps: int) -> Float[Array, "steps steps"]:
     """d m(t) / d theta'(t') for t = 1..steps (section 3.2)."""
-    slopes = jax.jacfwd(lambda probe: _moments(model, probe, plan, steps)[0][1:])(jnp.zeros(steps))
+
+    def probed_means(probe: Array) -> Array:
+        law = solve(model, probe, plan, steps)
+        return _means(law.P, law.paths)[1:]
+
+    slopes = jax.jacfwd(probed_means)(jnp.zeros(steps))
     return checks.nan_unless(jnp.tril(slopes), ~jnp.isnan(slopes).any())

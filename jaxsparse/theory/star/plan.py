@@ -3,23 +3,35 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxsparse._base import checks
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
-from jaxsparse.model.update import update_of
+from jaxsparse.model.bonds import BondLaw
+from jaxsparse.model.ensemble import Ensemble, describe
 from jaxsparse.theory.star import bases, quadrature
+from jaxsparse.theory.star.couplings import (
+    Couplings,
+    Slots,
+    assign_slots,
+    couplings_of,
+    is_blurred,
+    slot_count,
+)
 
 Kind = Literal["real", "counts", "fourier", "coded", "quadrature"]
 
 _DEFAULT_ATOMS = 40
+"""The fewest sharp atoms in place of a blurred one: enough up to beta * std = 0.3."""
 _MOST_NODES = 2**24
+_SHARPEST = 1e9
+"""The beta * std past which noise hides any difference from beta = inf."""
 
 SAMPLED = "evolve, correlation and stationary take method=jaxsparse.Sampled(key) for every model."
 
@@ -28,11 +40,15 @@ SAMPLED = "evolve, correlation and stationary take method=jaxsparse.Sampled(key)
 class Plan:
     """The static choices behind a calculation with `fewest` to `most` inputs.
 
-    `points` is the size of a coded or quadrature basis, and exp(-`log_precision`) the error
-    of the latter.
-    `atoms` counts the bond values that the kernel tells apart; ±J bonds fold into one. With
-    `smoothed`, blurred bonds are averaged in closed form, for one spin at one time. `by_degree`
-    and `by_spin` say that the rule's weights differ with a node's degree, and with its own spin.
+    Attributes:
+        points: the size of a coded or quadrature basis.
+        log_precision: minus the logarithm of a quadrature's error.
+        atoms: the slots of couplings that the kernel tells apart. ±J bonds fold into one.
+        splits: how many of these stand for one blurred atom. With 1 it stays blurred.
+        smoothed: whether the quadrature may count on noise in every field with inputs.
+        by_degree, by_spin: whether the rule's weights differ with a node's degree, and with its
+            own spin.
+        types, slots: the number of types of node, and where their couplings go.
     """
 
     kind: Kind
@@ -41,9 +57,12 @@ class Plan:
     points: int = 0
     log_precision: float = 0.0
     atoms: int = 1
+    splits: int = 1
     smoothed: bool = False
     by_degree: bool = False
     by_spin: bool = False
+    types: int = 1
+    slots: Slots | None = None
 
     def ranges(self) -> list[range]:
         """The numbers of inputs that share each basis."""
@@ -64,28 +83,29 @@ class Plan:
         return self.points or (self.most if self.kind == "fourier" else inputs[-1]) + 1
 
 
-def lattice_size(model: Model) -> float:
+def lattice_size(model: Model, *, merge: bool = False) -> float:
     """The points of a lattice that holds every sum of a node's inputs."""
-    bonds, most = model.bonds, max(model.degrees.k_max, 1)
-    if bonds.unit is not None:
-        return most + 1
-    return (
-        math.inf if bonds.blur is not None else bases.coded_lattice_size(bonds.atom_count(), most)
-    )
+    ensemble = describe(model)
+    if is_blurred(ensemble):
+        return math.inf
+    slots, most = slot_count(ensemble, assign_slots(ensemble, merge)), max(ensemble.k_max, 1)
+    return most + 1 if slots == 1 else bases.coded_lattice_size(slots, most)
 
 
-def refusal(model: Model, *, lattice: bool = False) -> str | None:
+def refusal(model: Model, *, lattice: bool = False, merge: bool = True) -> str | None:
     """Why no basis holds this model's rule and bonds, or no `lattice`, if none does."""
-    bonds = model.bonds
-    if bonds.unit is not None or (update_of(model).is_tanh and not lattice):
+    if model.rule.is_glauber and not lattice:
         return None
-    if lattice_size(model) <= 2 * _MOST_NODES:
+    if lattice_size(model, merge=merge) <= 2 * _MOST_NODES:
         return None
-    return (
+    reason = (
         f"the theory sums {'damage' if lattice else type(model.rule).__name__} exactly only for "
         "PlusMinus bonds, or Discrete ones with few values and small degrees; its quadrature for "
         "other bonds is that of tanh"
     )
+    if model.populations is not None:
+        reason += ". The bonds of all sources count together, and equal ones once unless traced"
+    return reason
 
 
 def choose(
@@ -98,121 +118,155 @@ def choose(
     atoms: bool = False,
     smoothed: bool = False,
     lattice: bool = False,
+    merge: bool = False,
     probe: Array | None = None,
 ) -> Plan:
-    """A stable basis for the model's bonds, with at least `nodes` nodes if it is a quadrature."""
-    bonds, update = model.bonds, update_of(model)
-    plan = Plan("fourier", fewest, most, by_degree=update.uses_degree, by_spin=update.uses_own_spin)
-    if bonds.unit is not None:
+    """A stable basis for the model's bonds.
+
+    Args:
+        model, fewest, most: what the plan is for.
+        nodes, log_precision: the least size of a quadrature, and the precision that it needs.
+        atoms: whether blurred bonds must be split into sharp ones.
+        smoothed: whether the result is one spin at one time, which blurred bonds make smooth.
+        lattice: whether a quadrature is ruled out.
+        merge: whether the bonds will keep their values, so that equal ones can share a slot.
+        probe: a further field to allow for.
+    """
+    ensemble = describe(model)
+    update, slots = ensemble.update, assign_slots(ensemble, merge)
+    count, blurred = slot_count(ensemble, slots), is_blurred(ensemble)
+    plan = Plan("fourier", fewest, most, atoms=count, types=ensemble.count, slots=slots)
+    plan = dataclasses.replace(plan, by_degree=update.uses_degree, by_spin=update.uses_own_spin)
+    if count == 1 and not blurred:
         return plan
-    if reason := refusal(model, lattice=lattice):
+    if reason := refusal(model, lattice=lattice, merge=merge):
         raise ValueError(f"{reason}. {SAMPLED}")
-    count, resolution = bonds.atom_count(), bonds.chosen_resolution or 1
-    size = bases.coded_lattice_size(count, most) if bonds.blur is None else math.inf
-    coded = dataclasses.replace(plan, kind="coded", points=size, atoms=count)  # type: ignore[arg-type]
+
+    # A coded lattice is exact, so it is taken whenever it is no larger than the quadrature.
+    coded = dataclasses.replace(plan, kind="coded", points=bases.coded_lattice_size(count, most))
+    coded_size = math.inf if blurred else coded.points
+    resolution = _chosen_resolution(ensemble) or 1
     nodes *= resolution
-    if lattice or not update.is_tanh or size <= 2 * nodes + 1:
+    if lattice or not update.is_tanh or coded_size <= 2 * nodes + 1:
         return coded
 
-    per_atom = _DEFAULT_ATOMS * resolution if atoms and bonds.blur is not None else 1
-    log_precision = min(log_precision, -math.log(checks.rounding_unit()))
+    splits = _DEFAULT_ATOMS * resolution if atoms and blurred else 1
     plan = dataclasses.replace(
         plan,
         kind="quadrature",
-        log_precision=log_precision,
-        atoms=count * per_atom,
-        smoothed=smoothed,
+        log_precision=min(log_precision, -math.log(checks.rounding_unit())),
+        splits=splits,
+        smoothed=smoothed and all(kind.bonds.blur is not None for kind in ensemble.kinds),
     )
-    needed = (0.0, 0.0)
-    if values := checks.known((model.replace(m0=0.0, epsilon=0), probe)):
-        with jax.ensure_compile_time_eval():
-            needed = jax.tree.map(float, _needs(values[0], plan, values[1]))
-    elif bonds.chosen_resolution is None:
-        checks.warn_of_fixed_size(
-            f"the quadrature for {type(bonds).__name__} bonds cannot follow traced values. It has "
-            "its default size, so results are NaN past some beta times the largest field",
-            "Give the bond law a resolution: 1 accepts this size, and 2 or more reaches further",
-        )
-    if size <= 2 * min(needed[0], _MOST_NODES) + 1:
+    nodes_needed, splits_needed = _known_needs(ensemble, plan, probe)
+    if coded_size <= 2 * min(nodes_needed, _MOST_NODES) + 1:
         return coded
-    if not max(needed) <= _MOST_NODES:
+    if not max(nodes_needed, count * splits_needed) <= _MOST_NODES:
         raise ValueError(
             f"beta={checks.describe(model.beta)} is too large for this calculation with "
-            f"{type(bonds).__name__} bonds: its quadrature grows with beta times the largest "
-            f"field. Use a smaller beta, or PlusMinus bonds. {SAMPLED}"
+            f"{_bond_names(ensemble)} bonds: its quadrature grows with beta times the largest "
+            f"field. Use a smaller beta, or PlusMinus bonds of one strength. {SAMPLED}"
         )
-    points = 2 * bases.rounded_size(needed[0], nodes) + 1
-    atom_count = count * bases.rounded_size(needed[1] / count, per_atom)
-    return dataclasses.replace(plan, points=points, atoms=atom_count)
+    points = 2 * bases.rounded_size(nodes_needed, nodes) + 1
+    splits = bases.rounded_size(splits_needed, splits)
+    return dataclasses.replace(plan, points=points, atoms=count * splits, splits=splits)
 
 
-def _quadrature_beta(model: Model, plan: Plan) -> Array:
+def _laws(ensemble: Ensemble) -> list[BondLaw]:
+    return [kind.bonds for kind in ensemble.kinds]
+
+
+def _bond_names(ensemble: Ensemble) -> str:
+    return " and ".join(sorted({type(law).__name__ for law in _laws(ensemble)}))
+
+
+def _chosen_resolution(ensemble: Ensemble) -> int | None:
+    """The largest resolution that the user gave any bond law."""
+    return max(filter(None, (law.chosen_resolution for law in _laws(ensemble))), default=None)
+
+
+def _known_needs(ensemble: Ensemble, plan: Plan, probe: Array | None) -> tuple[float, float]:
+    """`_needs` as numbers, or zeros where `jit` or `vmap` hides the parameters."""
+    types = tuple(dataclasses.replace(each, own_m0=None) for each in ensemble.types)
+    unused = {"common_m0": np.zeros(()), "varying_epsilon": None, "fixed_epsilon": 0}
+    if values := checks.known((dataclasses.replace(ensemble, types=types, **unused), probe)):  # type: ignore[arg-type]
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(float, _needs(values[0], plan, values[1]))
+    if _chosen_resolution(ensemble) is None:
+        checks.warn_of_fixed_size(
+            f"the quadrature for {_bond_names(ensemble)} bonds cannot follow traced values. It has "
+            "its default size, so results are NaN past some beta times the largest field",
+            "Give a Discrete or Gaussian bond law a resolution: 1 accepts this size, and 2 or more "
+            "reaches further",
+        )
+    return 0.0, 0.0
+
+
+def _blurs(ensemble: Ensemble) -> Array:
+    """The widths of the noise on the couplings that have any."""
+    widths = [law.blur for law in _laws(ensemble) if law.blur is not None]
+    return jax.lax.stop_gradient(jnp.stack(widths) * ensemble.coupling_scale)
+
+
+def _quadrature_beta(ensemble: Ensemble, plan: Plan) -> Array:
     """Beta, or a finite stand-in for infinity where the bonds' blur makes the two equal."""
-    if not plan.smoothed or model.bonds.blur is None:
-        return model.beta
-    width = jax.lax.stop_gradient(model.bonds.blur * coupling_scale(model))
-    return jnp.minimum(model.beta, 1e9 / width)
+    beta = ensemble.update.beta
+    return jnp.minimum(beta, _SHARPEST / _blurs(ensemble).min()) if plan.smoothed else beta
 
 
-def _reach(model: Model, plan: Plan, probe: Array | None) -> Array:
-    field = jnp.max(abs(model.theta), initial=0) + jnp.abs(model.self_coupling)
-    if probe is not None:
-        field += jnp.max(abs(probe), initial=0)
-    inputs = quadrature.largest_sum(model, plan.log_precision)
-    return _quadrature_beta(model, plan) * (field + inputs)
-
-
-def _splits_atoms(model: Model, plan: Plan) -> bool:
-    return plan.atoms > model.bonds.atom_count()
+def _reach(ensemble: Ensemble, plan: Plan, probe: Array | None) -> Array:
+    """A bound on beta times any field."""
+    field = quadrature.largest_sum(ensemble, couplings_of(ensemble, plan.slots), plan.log_precision)
+    for term in (ensemble.theta, ensemble.update.self_coupling, probe):
+        if term is not None:
+            field += jnp.max(abs(term), initial=0)
+    return _quadrature_beta(ensemble, plan) * field
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def _needs(model: Model, plan: Plan, probe: Array | None) -> tuple[Array, Array]:
-    """The quadrature nodes, and the atoms in place of blurred ones, that the parameters need."""
-    model, probe = jax.lax.stop_gradient((model, probe))
-    width = atoms = jnp.zeros(())
-    if model.bonds.blur is not None:
-        width = _quadrature_beta(model, plan) * model.bonds.blur * coupling_scale(model)
-    if _splits_atoms(model, plan):
-        each = quadrature.blurred_atoms_needed(width, plan.log_precision + 2)
-        atoms = each * model.bonds.atom_count()
-    reach, smoothing = _reach(model, plan, probe), width if plan.smoothed else 0.0
-    return quadrature.nodes_needed(reach, plan.log_precision, smoothing), atoms
+def _needs(ensemble: Ensemble, plan: Plan, probe: Array | None) -> tuple[Array, Array]:
+    """The quadrature nodes, and the atoms in place of a blurred one, that the parameters need."""
+    ensemble, probe = jax.lax.stop_gradient((ensemble, probe))
+    beta, smoothing, splits = _quadrature_beta(ensemble, plan), jnp.zeros(()), jnp.zeros(())
+    if plan.smoothed:
+        smoothing = beta * _blurs(ensemble).min()
+    if plan.splits > 1:
+        # The errors of several inputs add up, so each is held to a tighter bound.
+        widest = beta * _blurs(ensemble).max()
+        splits = quadrature.blurred_atoms_needed(widest, plan.log_precision + 2)
+    reach = _reach(ensemble, plan, probe)
+    return quadrature.nodes_needed(reach, plan.log_precision, smoothing), splits
 
 
 def resolved(model: Model, plan: Plan, probe: Array | None = None) -> Bool[Array, ""]:
     """Whether the plan is fine enough for these parameters, which may have been traced."""
     if plan.kind != "quadrature":
         return jnp.array(True)
-    nodes, atoms = _needs(model, plan, probe)
-    return quadrature.enough(nodes, plan.points // 2) & quadrature.enough(atoms, plan.atoms)
+    nodes, splits = _needs(describe(model), plan, probe)
+    return quadrature.enough(nodes, plan.points // 2) & quadrature.enough(splits, plan.splits)
 
 
-def distinct_couplings(
-    model: Model, plan: Plan
-) -> tuple[Float[Array, " bond"], Float[Array, " bond"]]:
-    """The couplings that the plan tells apart, and their probabilities."""
-    bonds = model.bonds
-    if bonds.unit is not None:
-        values, probabilities = bonds.unit[None], jnp.ones(1)
-    elif _splits_atoms(model, plan):
-        values, probabilities = quadrature.blurred_atoms(bonds, plan.atoms // bonds.atom_count())
-    elif bonds.blur is not None:  # The law's characteristic function does the averaging.
-        values, probabilities = jnp.ones(1), jnp.ones(1)
-    else:
-        values, probabilities = bonds.atoms()
-    return values * coupling_scale(model), probabilities
+def couplings(ensemble: Ensemble, plan: Plan) -> Couplings:
+    """The couplings that the plan tells apart."""
+    found = couplings_of(ensemble, plan.slots)
+    return found.split(plan.splits) if plan.splits > 1 else found
 
 
-def basis(model: Model, plan: Plan, inputs: range, probe: Array | None = None) -> bases.Basis:
-    """The basis for one of the plan's ranges."""
-    couplings, _ = distinct_couplings(model, plan)
+def basis_maker(
+    ensemble: Ensemble, plan: Plan, probe: Array | None = None
+) -> Callable[[Array], tuple[bases.Basis, ...]]:
+    """A function from one type's couplings to a basis for each of the plan's ranges."""
     if plan.kind == "quadrature":
-        beta, reach = _quadrature_beta(model, plan), _reach(model, plan, probe)
-        return quadrature.quadrature(beta, couplings, reach, plan.points // 2, plan.log_precision)
+        beta, reach = _quadrature_beta(ensemble, plan), _reach(ensemble, plan, probe)
+        size = plan.points // 2, plan.log_precision
+        return lambda values: (quadrature.quadrature(beta, values, reach, *size),)
+    return lambda values: tuple(_lattice(plan, values, inputs) for inputs in plan.ranges())
+
+
+def _lattice(plan: Plan, values: Array, inputs: range) -> bases.Lattice:
     if plan.kind == "coded":
-        return bases.coded_lattice(couplings, plan.most)
+        return bases.coded_lattice(values, plan.most)
     if plan.kind == "fourier":
-        return bases.unit_lattice(couplings[0], plan.size(inputs), inputs[0])
+        return bases.unit_lattice(values[0], plan.size(inputs), inputs[0])
     lattice = bases.RealLattice if plan.kind == "real" else bases.Counts
-    return lattice(*bases.unit_sums(couplings[0], inputs[-1]))
+    return lattice(*bases.unit_sums(values[0], inputs[-1]))

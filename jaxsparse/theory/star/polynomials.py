@@ -51,3 +51,8 @@ def polynomial(coefficients: Float[Array, " term"], z: Inexact[Array, "*points"]
 def polynomial_work(terms: int) -> float:
     """Floating-point operations per complex point, weighted by how fast each kind runs."""
     return 16 * terms if terms <= _LONGEST_HORNER else 64 * math.sqrt(terms) + 2 * terms
+
+
+def polynomial_arrays(terms: int) -> float:
+    """How many more real arrays of the points' size `polynomial` holds than Horner's rule would."""
+    return 0.0 if terms <= _LONGEST_HORNER else 4 * math.sqrt(terms)

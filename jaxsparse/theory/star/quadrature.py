@@ -14,14 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from jaxsparse.model import Model, Poisson
-from jaxsparse.model.bonds import BondLaw
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model import Poisson
+from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.star.bases import Node, Waves, along_last, as_complex
+from jaxsparse.theory.star.couplings import GAUSSIAN_RANGE, Couplings
 
 _MOST_LOG_PRECISION = 40.0
-_GAUSSIAN_RANGE = 5.8
-"""Standard deviations kept on each side. The weight beyond them is 7e-9."""
+"""Past exp(-40), more precision is lost in rounding."""
+_RATES = np.geomspace(1e-3, 30, 48)
+"""The rates at which to try a Chernoff bound, in units of the largest coupling."""
+_FLOOR = 1e-3
+"""Added to probabilities and to c in a bound, so that it holds for derivatives at zero too."""
 
 
 class Quadrature(Waves):
@@ -35,17 +38,16 @@ class Quadrature(Waves):
         return jnp.zeros(self.weights.size, complex).at[self.weights.size // 2].set(1)
 
     def mean_spin(self, node: Node) -> Inexact[Array, "*node point"]:
-        update, given = (
-            node.update,
-            (node.spin, node.theta, 0 if node.held is None else node.held, node.degree),
-        )
-        spin, theta, held, _ = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in given))
-        field = theta + held + (0 if update.self_coupling is None else update.self_coupling * spin)
-        waves = jnp.exp(
-            1j * as_complex(field[..., None] * along_last(self.frequencies, field[..., None]))
-        )
+        update, held = node.update, 0 if node.held is None else node.held
+        given = (jnp.asarray(x, float) for x in (node.spin, node.theta, held, node.degree))
+        spin, theta, held, _ = (x[..., None] for x in jnp.broadcast_arrays(*given))
+        field = theta + held
+        if update.self_coupling is not None:
+            field += update.self_coupling * spin
+        waves = jnp.exp(1j * as_complex(field * along_last(self.frequencies, field)))
         tanh = -0.5j * waves * along_last(self.weights, waves)
-        return update.at_rate(tanh, as_complex(spin[..., None]) * along_last(self.one(), waves))
+        kept = as_complex(spin) * along_last(self.one(), waves)
+        return update.at_rate(tanh, kept)
 
 
 def nodes_needed(reach: ArrayLike, log_precision: float, smoothing: ArrayLike = 0.0) -> Array:
@@ -86,32 +88,28 @@ def quadrature(
     return Quadrature(jnp.outer(couplings, frequencies), frequencies, mirrored(weights))
 
 
-def largest_sum(model: Model, log_precision: float) -> Float[Array, ""]:
-    """A Chernoff bound on a node's summed |couplings|, passed with odds exp(-log_precision)."""
-    bonds, degrees = model.bonds, model.degrees
-    unit = bonds.largest(widths=1)
-    rates = jnp.asarray(np.geomspace(1e-3, 30, 48)) / jnp.where(unit > 0, unit, 1)
-    log_mean = bonds.log_growth(rates)
-    log_total = degrees.k_max * log_mean
-    if isinstance(degrees, Poisson):
-        # One more input covers a cavity's own link, and derivatives in c.
-        poisson = (degrees.c + 1e-3) * jnp.expm1(log_mean) + log_mean
-        log_total = jnp.minimum(log_total, poisson)
-    bound = jnp.min((log_total + log_precision) / rates)
-    return jnp.where(unit > 0, bound, 0) * coupling_scale(model)
+def largest_sum(ensemble: Ensemble, couplings: Couplings, log_precision: float) -> Float[Array, ""]:
+    """A Chernoff bound on any node's summed |couplings|, passed with odds exp(-log_precision)."""
+    sizes, blurs = abs(couplings.values), couplings.blurs
+    unit = jnp.max(sizes if blurs is None else sizes + blurs)
+    rates = jnp.asarray(_RATES)[:, None] / jnp.where(unit > 0, unit, 1)
 
+    # log <exp(rate |J|)> for one input of each type, as [rate, type].
+    exponents = rates[:, :, None] * sizes[None]
+    if blurs is not None:
+        exponents += math.log(2) + (rates[:, :, None] * blurs[None]) ** 2 / 2
+    weights = jnp.sum(ensemble.input_shares[:, :, None] * couplings.weights, axis=1)
+    log_weights = jnp.log(weights + _FLOOR / weights.shape[1])
+    of_one = jax.nn.logsumexp(exponents + log_weights[None], axis=2)
 
-def blurred_atoms(bonds: BondLaw, count: int) -> tuple[Array, Array]:
-    """`count` atoms in place of each blurred one, by the trapezoid rule.
-
-    That beats Gauss-Hermite on functions with poles near the real axis.
-    """
-    x = np.linspace(-_GAUSSIAN_RANGE, _GAUSSIAN_RANGE, count)
-    bell = np.exp(-(x**2) / 2)
-    values, probabilities = bonds.atoms()
-    assert bonds.blur is not None
-    shifted = values[:, None] + bonds.blur * jnp.asarray(x)[None, :]
-    return shifted.ravel(), jnp.outer(probabilities, jnp.asarray(bell / bell.sum())).ravel()
+    laws = [each.degrees for each in ensemble.types]
+    of_all = jnp.asarray([[law.k_max for law in laws]], float) * of_one
+    # A Poisson law has a tighter bound. One more input covers a cavity's own link.
+    of_poisson = (ensemble.mean_degrees[None] + _FLOOR) * jnp.expm1(of_one) + of_one
+    is_poisson = np.array([[isinstance(law, Poisson) for law in laws]])
+    of_all = jnp.where(is_poisson, jnp.minimum(of_all, of_poisson), of_all)
+    bound = jnp.min((of_all + log_precision) / rates, axis=0).max()
+    return jnp.where(unit > 0, bound, 0)
 
 
 def blurred_atoms_needed(width: Array, log_precision: float) -> Array:
@@ -119,7 +117,7 @@ def blurred_atoms_needed(width: Array, log_precision: float) -> Array:
     # The poles of tanh lie this many standard deviations off the real axis.
     distance = jnp.minimum(math.pi / (2 * width), math.sqrt(2 * log_precision))
     spacing = 2 * math.pi * distance / (log_precision + distance**2 / 2)
-    return 2 * _GAUSSIAN_RANGE / spacing + 1
+    return 2 * GAUSSIAN_RANGE / spacing + 1
 
 
 def enough(needed: Array, have: int) -> Bool[Array, ""]:
