@@ -96,6 +96,7 @@ class Ensemble(eqx.Module):
     fixed_epsilon: int | None = eqx.field(static=True)
     normalize: bool = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    common_resolution: int | None = eqx.field(static=True)
 
     @property
     def epsilon(self) -> Array | int:
@@ -229,6 +230,12 @@ class Ensemble(eqx.Module):
         between = _minimum_with_ties(shares, returnable)
         return self.epsilon * jnp.where(np.eye(self.count, dtype=bool), shares, between)
 
+    @property
+    def chosen_resolution(self) -> int | None:
+        """The largest resolution that the user gave the model or any bond law."""
+        given = [self.common_resolution, *(kind.bonds.chosen_resolution for kind in self.kinds)]
+        return max(filter(None, given), default=None)
+
     def kinds_into(self, target: int) -> list[LinkKind]:
         return [kind for kind in self.kinds if kind.target == target]
 
@@ -289,6 +296,7 @@ def describe(model: "Model") -> Ensemble:
         fixed_epsilon=epsilon if isinstance(epsilon, int) else None,
         normalize=model.normalize,
         names=None if populations is None else tuple(populations),
+        common_resolution=model.population_resolution,
     )
 
 

@@ -77,6 +77,7 @@ class Model(Record):
     _self_coupling: Float[Array, ""] | None
     _names: tuple[str, ...] | None = eqx.field(static=True)
     _populations: tuple[Population, ...] | None
+    _resolution: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -92,13 +93,15 @@ class Model(Record):
         rate: ArrayLike = 1,
         self_coupling: ArrayLike = 0,
     ) -> None:
-        self._names = self._populations = None
+        self._names = self._populations = self._resolution = None
         self._set(degrees=degrees, bonds=bonds, rule=rule)
         self._set(beta=beta, theta=theta, m0=m0, normalize=normalize)
         self._set(epsilon=epsilon, rate=rate, self_coupling=self_coupling)
 
     @classmethod
-    def from_populations(cls, populations: Mapping[str, Population], **options: Any) -> "Model":
+    def from_populations(
+        cls, populations: Mapping[str, Population], *, resolution: int | None = None, **options: Any
+    ) -> "Model":
         """An ensemble with several kinds of node.
 
         Of the L(b, a) links from b into a, epsilon min(L(a, b), L(b, a)) are two-way. The two bonds
@@ -107,6 +110,8 @@ class Model(Record):
 
         Args:
             populations: a `Population` for each name. Results list them in this order.
+            resolution: as for `Discrete`. Bonds of several strengths into one population may need
+                a quadrature, even if each law is `PlusMinus`.
             **options: `beta` and the other keywords of `Model`, which are common to all.
 
         Returns:
@@ -124,6 +129,7 @@ class Model(Record):
         populations = checked_populations(populations)
         model = cls(DegreesByPopulation(), BondsByPopulation(), **options)
         model._set_populations(populations)
+        model._set_resolution(resolution)
         return model
 
     @classmethod
@@ -185,6 +191,11 @@ class Model(Record):
         return dict(zip(self._names, self._populations, strict=True))
 
     @property
+    def population_resolution(self) -> int | None:
+        """The `resolution` of `from_populations`."""
+        return self._resolution
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """Every continuous parameter, by the flat name that `replace` takes."""
         own = {name: value for name, value in self._rows().items() if name in OF_MODEL}
@@ -209,6 +220,9 @@ class Model(Record):
             )
         model = copy.copy(self)
         model._set(**{name: changes.pop(name) for name in _ARGUMENTS if name in changes})
+        rules_own = model.rule.constructor_arguments()
+        if self._names is not None and "resolution" in changes.keys() - rules_own:
+            model._set_resolution(changes.pop("resolution"))
 
         in_parts: dict[str, dict[str, object]] = {}
         in_populations: dict[names.Address, object] = {}
@@ -260,6 +274,10 @@ class Model(Record):
                 object.__setattr__(
                     self, "_static_epsilon", int(value == 1) if is_structure else None
                 )
+
+    def _set_resolution(self, resolution: object) -> None:
+        chosen = None if resolution is None else checks.integer("resolution", resolution, 1)
+        object.__setattr__(self, "_resolution", chosen)
 
     def _set_populations(self, populations: dict[str, Population]) -> None:
         object.__setattr__(self, "_names", tuple(populations))

@@ -5,19 +5,17 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsparse._base import checks, limits
 from jaxsparse.inference.data.patterns import KINDS, LONGEST_LAG, LONGEST_WINDOW, Patterns
 from jaxsparse.methods import Memory, Question
 from jaxsparse.model import Model
-from jaxsparse.model.model import field_schedule, is_asymmetric, is_valid
+from jaxsparse.model.model import is_asymmetric, is_valid
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps, series
 from jaxsparse.theory.paths import sublattice, whole
 from jaxsparse.theory.paths.recursion import path_plan
-from jaxsparse.theory.star import kernel
 from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.bases import path_spins
 from jaxsparse.theory.star.plan import Plan, resolved
@@ -121,19 +119,7 @@ def _noise(plan: Plan) -> Array:
 def _pair_laws(model: Model, later: Float[Array, " steps"], plan: Plan) -> Float[Array, "pair 4"]:
     """At epsilon = 0 a pair's law follows from m(t), m(t') and C(t, t'); each lag is a chain."""
     steps, m = later.size, jnp.concatenate([model.m0[None], later])
-    theta, G = field_schedule(model, steps), maps.build_G(model, plan)
-    lags = np.arange(1, min(LONGEST_LAG, steps) + 1)
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(products: Array, t: Array) -> tuple[Array, Array]:
-        def one_lag(index: Array, product: Array) -> Array:
-            # Chains that have run past the last step are never read.
-            times = jnp.stack([t, jnp.minimum(t + index + 1, steps - 1)])
-            return G(product, m[times], theta[times])
-
-        return kernel.over_rows(one_lag, products, plan.size(plan.ranges()[0]) ** 2), products
-
-    _, products = jax.lax.scan(step, m[0] * m[lags], jnp.arange(steps))
+    products = series.lagged_products(model, plan, m[:, None], min(LONGEST_LAG, steps))[..., 0]
     first, second = Patterns("pairs", steps, gaps=False).blocks()[0].T
     a, b = path_spins(2).astype(m.dtype).T[:, None, :]
     laws = 1 + m[first, None] * a + m[second, None] * b

@@ -145,7 +145,7 @@ def choose(
     # A coded lattice is exact, so it is taken whenever it is no larger than the quadrature.
     coded = dataclasses.replace(plan, kind="coded", points=bases.coded_lattice_size(count, most))
     coded_size = math.inf if blurred else coded.points
-    resolution = _chosen_resolution(ensemble) or 1
+    resolution = ensemble.chosen_resolution or 1
     nodes *= resolution
     if lattice or not update.is_tanh or coded_size <= 2 * nodes + 1:
         return coded
@@ -180,11 +180,6 @@ def _bond_names(ensemble: Ensemble) -> str:
     return " and ".join(sorted({type(law).__name__ for law in _laws(ensemble)}))
 
 
-def _chosen_resolution(ensemble: Ensemble) -> int | None:
-    """The largest resolution that the user gave any bond law."""
-    return max(filter(None, (law.chosen_resolution for law in _laws(ensemble))), default=None)
-
-
 def _known_needs(ensemble: Ensemble, plan: Plan, probe: Array | None) -> tuple[float, float]:
     """`_needs` as numbers, or zeros where `jit` or `vmap` hides the parameters."""
     types = tuple(dataclasses.replace(each, own_m0=None) for each in ensemble.types)
@@ -192,12 +187,12 @@ def _known_needs(ensemble: Ensemble, plan: Plan, probe: Array | None) -> tuple[f
     if values := checks.known((dataclasses.replace(ensemble, types=types, **unused), probe)):  # type: ignore[arg-type]
         with jax.ensure_compile_time_eval():
             return jax.tree.map(float, _needs(values[0], plan, values[1]))
-    if _chosen_resolution(ensemble) is None:
+    if ensemble.chosen_resolution is None:
         checks.warn_of_fixed_size(
             f"the quadrature for {_bond_names(ensemble)} bonds cannot follow traced values. It has "
             "its default size, so results are NaN past some beta times the largest field",
-            "Give a Discrete or Gaussian bond law a resolution: 1 accepts this size, and 2 or more "
-            "reaches further",
+            f"Give the {'model' if ensemble.names else 'bond law'} a resolution: 1 accepts this "
+            "size, and 2 or more reaches further",
         )
     return 0.0, 0.0
 
