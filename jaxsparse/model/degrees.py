@@ -100,6 +100,12 @@ def _poisson_table_size(c: float) -> int:
     return size
 
 
+def _known_c(c: Array) -> float:
+    """c as a number to size a table by, or 0 if it is hidden or outside its domain."""
+    value = checks.known(c)
+    return float(value) if value is not None and 0 <= float(value) <= LARGEST_DEGREE else 0.0
+
+
 class Poisson(DegreeLaw):
     """Poisson in-degrees of mean `c`: the directed Erdős-Rényi graph.
 
@@ -122,8 +128,7 @@ class Poisson(DegreeLaw):
     def __init__(self, c: ArrayLike, k_max: int | None = None) -> None:
         self.c = self.checked_parameter("c", c)
         self._automatic = k_max is None
-        value = checks.known(self.c)
-        known = float(value) if value is not None and 0 <= float(value) <= LARGEST_DEGREE else 0.0
+        known = _known_c(self.c)
         if k_max is None:
             self.k_max = _poisson_table_size(known)
             self._warn_if_hidden()
@@ -154,7 +159,8 @@ class Poisson(DegreeLaw):
         if "k_max" in changes or not self.grows:
             return type(self)(c, changes.get("k_max", self.k_max))
         # Never shrinking the table keeps compiled functions valid.
-        needed = 0 if checks.known(c) is None else type(self)(c).k_max
+        c = self.checked_parameter("c", c)
+        needed = _poisson_table_size(_known_c(c))
         law = self.with_table(c, max(needed, self.k_max), grows=True)
         if "c" in changes:
             law._warn_if_hidden()

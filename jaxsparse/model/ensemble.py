@@ -12,10 +12,10 @@ through a bond of the opposite kind, and the two bonds are the same quantile of 
 nothing: a public function does that once, with `model.checked`.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,8 +29,13 @@ from jaxsparse.model.update import Update, update_of
 if TYPE_CHECKING:
     from jaxsparse.model.model import Model
 
+# These are plain dataclasses, which are ten times as quick to make as Equinox's modules.
+_STATIC = {"static": True}
 
-class NodeType(eqx.Module):
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class NodeType:
     """A type of node. `Ensemble` has its share, its whole field and its m0, as arrays over types.
 
     None stands for the only type's weight, and for no field or m0 of its own.
@@ -42,14 +47,16 @@ class NodeType(eqx.Module):
     own_m0: Float[Array, ""] | None = None
 
 
-class LinkKind(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinkKind:
     """The links from the type `source` into the type `target`. `Ensemble` has their shares.
 
     `back` is the bond law of the opposite kind, or None if there is none and so no two-way link.
     """
 
-    source: int = eqx.field(static=True)
-    target: int = eqx.field(static=True)
+    source: int = dataclasses.field(metadata=_STATIC)
+    target: int = dataclasses.field(metadata=_STATIC)
     bonds: BondLaw
     back: BondLaw | None
     weight: Float[Array, ""] | None = None
@@ -78,7 +85,9 @@ class LinkKind(eqx.Module):
         return quantile_coupling(*self.bonds.atoms(), *self.back.atoms())[own, back]
 
 
-class Ensemble(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ensemble:
     """Types of node, kinds of link, and what is common to all.
 
     Attributes:
@@ -93,10 +102,10 @@ class Ensemble(eqx.Module):
     common_theta: Float[Array, "..."]
     common_m0: Float[Array, "..."]
     varying_epsilon: Float[Array, ""] | None
-    fixed_epsilon: int | None = eqx.field(static=True)
-    normalize: bool = eqx.field(static=True)
-    names: tuple[str, ...] | None = eqx.field(static=True)
-    common_resolution: int | None = eqx.field(static=True)
+    fixed_epsilon: int | None = dataclasses.field(metadata=_STATIC)
+    normalize: bool = dataclasses.field(metadata=_STATIC)
+    names: tuple[str, ...] | None = dataclasses.field(metadata=_STATIC)
+    common_resolution: int | None = dataclasses.field(metadata=_STATIC)
 
     @property
     def epsilon(self) -> Array | int:

@@ -11,13 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsparse._base import checks
-from jaxsparse._base.records import Record
 from jaxsparse.model import audit, empirical, names, validity
 from jaxsparse.model.bonds import BondLaw, checked_bond_law
 from jaxsparse.model.degrees import DegreeLaw, Degrees, checked_degree_law
 from jaxsparse.model.empirical import GraphLike, NodeLabels
 from jaxsparse.model.ensemble import Ensemble, describe
-from jaxsparse.model.parameters import OF_MODEL, Part, Role
+from jaxsparse.model.parameters import OF_MODEL, Definition, Part, Role
 from jaxsparse.model.populations import (
     BondsByPopulation,
     DegreesByPopulation,
@@ -34,7 +33,7 @@ _RANK_PER_NODE = {"theta": 2, "m0": 1}
 """The rank at which an argument has one value for each node of a given graph."""
 
 
-class Model(Record):
+class Model(Definition):
     """Parallel dynamics of Ising spins on a sparse directed random graph (section 2).
 
     All spins update at once. By the paper's rule the next spin has the mean tanh(beta h_i), where

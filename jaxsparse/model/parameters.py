@@ -53,7 +53,17 @@ OF_MODEL = {
 OF_POPULATION = {"share": SHARE, "theta": FIELD, "m0": MAGNETIZATION}
 
 
-class Part(Record):
+class Definition(Record):
+    """A model, or a piece of one.
+
+    Equinox makes a pytree of each method that is looked up. Nothing here needs that, and it would
+    double the time that every call spends on checking its model.
+    """
+
+    __getattribute__ = object.__getattribute__
+
+
+class Part(Definition):
     """A part of a model: a degree law, a bond law or an update rule.
 
     The methods have long names, which the fields of a user's rule are unlikely to take.

@@ -12,15 +12,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse._base import checks
-from jaxsparse._base.records import Record
 from jaxsparse.model.bonds import BondLaw, checked_bond_law
 from jaxsparse.model.degrees import DegreeLaw, checked_degree_law
+from jaxsparse.model.parameters import Definition
 
 ARROW = "->"
 """Joins a source's name to its target's in the name of a parameter, as in "I->E.J"."""
 
 
-class Population(Record):
+class Population(Definition):
     """One kind of node, for `Model.from_populations`.
 
     A node draws its in-degree from `degrees`. Each input then picks its source's population

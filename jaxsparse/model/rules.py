@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse._base import checks
+from jaxsparse._base.records import Record
 from jaxsparse.model.parameters import PROBABILITY, Descriptor, Part
 
 _SATURATED = 1e4
@@ -53,6 +54,8 @@ class Rule(Part):
     """Whether the rule is known to be what it declares, to hold for any field, and to ignore the
     degree."""
     is_glauber: ClassVar[bool] = False
+
+    __getattribute__ = Record.__getattribute__  # So that `rule.up` can be an argument of `jit`.
 
     @property
     def _trusted(self) -> bool:  # The old name, until its last callers have moved.
