@@ -76,6 +76,7 @@ def test_the_links_are_those_that_pass_the_test_of_benjamini_and_hochberg():
     level = 0.05 * found.graph.num_links / (12 * 11)
     assert found.threshold == pytest.approx(scipy.stats.chi2.isf(level, 1))
     assert_exact_tests(found, spins, range(0, 12, 3))
+    assert found.delays.tolist() == [1] * found.graph.num_links and found.false_share is None
 
 
 def history_terms(series, lengths, terms):
@@ -196,8 +197,9 @@ def test_silent_unseen_and_copied_nodes(float32):
         found = js.reconstruct(spins)
     assert not {0, 1} & {*found.graph.sources.tolist(), *found.graph.targets.tolist()}
     assert np.isinf(found.self_stderr).tolist() == [True] * 2 + [False] * 10
-    assert (1 + np.tanh(found.fields[0])) / 2 == pytest.approx(0.5 / 3000, rel=1e-3)
-    assert found.fields[1] == 0 and found.stderr.dtype == np.float32
+    assert (1 + np.tanh(found.mean_fields[0])) / 2 == pytest.approx(0.5 / 3000, rel=1e-3)
+    # The others are unbiased and have no memory, so the unseen node is taken to be like that.
+    assert abs(found.fields[1]) < 0.05 and found.stderr.dtype == np.float32
 
 
 @pytest.mark.parametrize(
@@ -283,10 +285,21 @@ def test_a_common_drive_is_flagged_and_covariates_remove_it():
         with pytest.warns(UserWarning, match="cannot be trusted"):
             found = js.reconstruct(spins)
         assert found.status.name in ("shifted_links", "common_input") and score(found, J)[0] > 0.3
+        assert found.false_share > 0.5
         found = js.reconstruct(spins, covariates=drive)
         assert found.status == "controlled" and score(found, J)[0] < 0.1
         errors = (found.covariate_couplings[:, 0] - signs) / found.covariate_stderr[:, 0]
         assert 0.75 < np.std(errors) < 1.25
+
+
+@pytest.mark.slow
+def test_a_harmless_common_input_is_told_from_a_harmful_one():
+    random = np.random.default_rng(7)
+    J, _ = network(LARGE, random)
+    spins = run(J, 0.3 * random.normal(size=(LARGE.steps, 1)), LARGE.steps, random)
+    with pytest.warns(UserWarning, match="move together"):
+        found = js.reconstruct(spins)
+    assert score(found, J)[0] < 0.1 and found.false_share < 0.15
 
 
 @pytest.mark.slow

@@ -3,22 +3,29 @@
 A node's weights belong, in this order, to a constant, the covariates, its own spin, its history
 terms, and its links. Every input is centred, so the first weight is the node's mean field, and a
 missing input stands at its mean.
+
+An input is named by its row, `block * size + node`. The blocks are:
+
+    0        the spins
+    1        the same series, each rotated in time by its own lag
+    2 to 7   the history terms
+    8 on     the sums of spins over each `LagWindow`, which are computed when needed
 """
 
 import copy
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Int8
 
-from jaxsparse.inference.reconstruction import history, kernels
+from jaxsparse.inference.reconstruction import history, patterns
+from jaxsparse.inference.reconstruction.windows import LagWindow, coded_counts
 
 EMPTY = -1
 """The row of a slot that holds no link."""
-_TILE = 1024
-_SMALL_NETWORK = 256
+_FIRST_HISTORY_BLOCK = 2
+_FIRST_WINDOW_BLOCK = _FIRST_HISTORY_BLOCK + history.num_terms(history.LONGEST)
 
 
 class Moments(NamedTuple):
@@ -30,19 +37,30 @@ class Moments(NamedTuple):
     information: Float[np.ndarray, "nodes weights weights"]
 
 
-class Shortlist(NamedTuple):
-    """The best new sources of some nodes, best first."""
+class Coded(NamedTuple):
+    """An input in one byte per time. Its value is code * scale - centre, or 0 for a code of 0."""
 
-    rows: Int[np.ndarray, "nodes candidates"]
-    promise: Float[np.ndarray, "nodes candidates"]
+    codes: Int8[np.ndarray, " time"]
+    scale: float
+    centre: float
+
+    def at(self, times: np.ndarray) -> "Coded":
+        return self._replace(codes=self.codes[times])
+
+    def values(self, dtype: type = np.float32) -> Float[np.ndarray, " time"]:
+        return (self.codes.astype(dtype) * self.scale - self.centre) * (self.codes != 0)
+
+
+class _Patterns(NamedTuple):
+    """The distinct updates of one node, with inputs from `rows`."""
+
+    rows: list[int]
+    tally: patterns.Tally
+    inputs: list[Coded]
 
 
 class Design:
-    """The inputs and outcomes of all nodes.
-
-    Rows 0 to size - 1 of the table are the spins, and the next `size` are the same series, each
-    rotated in time by its own lag. The history terms follow, term by term.
-    """
+    """The inputs and outcomes of all nodes. `outcomes[:, t]` are the spins at t + 1, or 0."""
 
     def __init__(
         self,
@@ -53,124 +71,119 @@ class Design:
         random: np.random.Generator,
     ) -> None:
         self.spins, self.age = spins, age
-        self.on_batch: Callable[[], Any] = lambda: None
-        self.size, steps = spins.shape
-        self.common = 1 + len(covariates)
+        self.on_batch: Callable[[], object] = lambda: None
+        self.size, self.steps = size, steps = spins.shape
+        self.shared = np.vstack([np.ones(steps), covariates]).astype(np.float32)
+        self.common = len(self.shared)
         self.outcomes = np.zeros_like(spins)
         self.outcomes[:, :-1] = spins[:, 1:] * (age[1:] > 0)
 
         seen = np.count_nonzero(spins, axis=1)
         self.means = spins.sum(1) / np.maximum(seen, 1)
         self.variances = (1 - self.means**2) * seen / steps
-        # One more entry, for EMPTY, whose scale and centre of zero make its input vanish.
-        rows = (2 + most_terms) * self.size
-        self.scales, self.centres = np.zeros((2, rows + 1), np.float32)
-        self.scales[: 2 * self.size], self.centres[: 2 * self.size] = 1, np.tile(self.means, 2)
 
-        self._count = -(-steps // _TILE)
-        self._length = -(-steps // (64 * self._count)) * 64
-        self._codes = np.zeros((self._count, rows, self._length), np.int8)
-        self._has_history = np.zeros(self.size, bool)
-        lags = random.integers(steps // 8, steps - steps // 8, self.size)
+        # Far enough from 0, in both directions, to leave any true link behind.
+        lags = random.integers(steps // 8, steps - steps // 8, size)
         rotations = np.lib.stride_tricks.sliding_window_view(np.tile(spins, 2), steps, axis=1)
-        shifted = rotations[np.arange(self.size), lags]
-        self._codes[:, : self.size] = self._tiled(spins)
-        self._codes[:, self.size : 2 * self.size] = self._tiled(shifted)
-        shared = np.vstack([np.ones(steps), covariates]).astype(np.float32)
-        parts = self._codes, self._tiled(shared), self._tiled(self.outcomes)
-        self._tiles = kernels.Tiles(*jax.device_put(parts))
+        self.shifted_spins = rotations[np.arange(size), lags]
 
-    def _tiled(self, series: np.ndarray) -> np.ndarray:
-        padded = np.pad(series, [(0, 0), (0, self._count * self._length - series.shape[1])])
-        return padded.reshape(len(series), self._count, self._length).swapaxes(0, 1)
+        self._terms = most_terms
+        self._history = np.zeros((most_terms * size, steps), np.int8)
+        self._has_history = np.zeros(size, bool)
+        # One more entry, for EMPTY, whose scale and centre of zero make its input vanish.
+        rows = (_FIRST_HISTORY_BLOCK + most_terms) * size
+        self.scales, self.centres = np.zeros((2, rows + 1), np.float32)
+        self.scales[: 2 * size], self.centres[: 2 * size] = 1, np.tile(self.means, 2)
+        self._patterns: dict[int, _Patterns] = {}
 
-    def add_history(self, nodes: Int[np.ndarray, " nodes"]) -> None:
-        """Fill in the history terms of `nodes`. Most recordings need them for a sample only."""
+    @property
+    def changing(self) -> Bool[np.ndarray, " nodes"]:
+        """Whether each node has an update and takes both values, so that it can have links."""
+        return self.outcomes.any(1) & (self.variances > 0)
+
+    def add_history(self, nodes: Int[np.ndarray, " nodes"]) -> bool:
+        """Fill in the history terms of `nodes`, and say whether any was new.
+
+        Most recordings need them for a sample only.
+        """
         nodes = nodes[~self._has_history[nodes]]
-        terms = self._codes.shape[1] // self.size - 2
-        if not (terms and nodes.size):
-            return
-        # A new table, because the device may share the old one's memory.
-        self._codes = self._codes.copy()
-        for term, counts in enumerate(history.counts(self.spins[nodes], self.age, terms)):
-            # Plus one, because a code of zero is a missing value.
-            codes, rows = (history.UNITS + 1)[counts], (2 + term) * self.size + nodes
-            self._codes[:, rows] = self._tiled(codes)
+        for term, counts in enumerate(history.counts(self.spins[nodes], self.age, self._terms)):
+            codes = (history.UNITS + 1)[counts]  # Plus one, because zero is a missing value.
+            self._history[term * self.size + nodes] = codes
+            rows = (_FIRST_HISTORY_BLOCK + term) * self.size + nodes
             self.scales[rows], self.centres[rows] = history.UNIT, history.UNIT * codes.mean(1)
         self._has_history[nodes] = True
-        self._tiles = self._tiles._replace(codes=jax.device_put(self._codes))
+        return bool(self._terms and nodes.size)
 
-    def restricted(self, kept: Bool[np.ndarray, "... time"]) -> "Design":
+    def restricted(self, kept: Bool[np.ndarray, "... time"]) -> Self:
         """The same design, in which only the `kept` updates count."""
         design = copy.copy(self)
         design.outcomes = self.outcomes * kept
-        design._tiles = self._tiles._replace(outcomes=jax.device_put(self._tiled(design.outcomes)))
+        design._patterns = {}
         return design
 
     def own_rows(self, nodes: Int[np.ndarray, " nodes"], terms: int) -> np.ndarray:
         """The rows of each node's own spin and of its first `terms` history terms."""
-        return nodes[:, None] + self.size * np.array([0, *range(2, 2 + terms)])
+        blocks = [0, *range(_FIRST_HISTORY_BLOCK, _FIRST_HISTORY_BLOCK + terms)]
+        return nodes[:, None] + self.size * np.array(blocks)
+
+    def window_rows(self, sources: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """The rows of links from `sources`, given the `LagWindow.number` of each."""
+        return (_FIRST_WINDOW_BLOCK + numbers) * self.size + sources
+
+    def window(self, row: int) -> LagWindow:
+        """The lags at which the link with this row acts."""
+        return LagWindow.numbered(max(row // self.size - _FIRST_WINDOW_BLOCK, 0))
 
     def skews(self, rows: Int[np.ndarray, "..."]) -> np.ndarray:
-        """The third cumulant of a spin over its second."""
-        return -2 * self.centres[rows]
+        """The third cumulant of a spin, or of a sum of independent spins, over its second."""
+        is_window = rows >= _FIRST_WINDOW_BLOCK * self.size
+        return -2 * self.centres[np.where(is_window, rows % self.size, rows)]
 
-    def _inputs(self, rows: np.ndarray) -> kernels.Inputs:
-        stored = np.where(rows == EMPTY, 0, rows).astype(np.int32)
-        return kernels.Inputs(stored, self.scales[rows], self.centres[rows])
+    def coded(self, row: int) -> Coded:
+        """The input with this row."""
+        block, node = divmod(row, self.size)
+        if block >= _FIRST_WINDOW_BLOCK:
+            # With n of its spins up, the sum is 2n - duration, and the code is n + 1.
+            window = self.window(row)
+            centre = 2 + window.duration * (1 + float(self.means[node]))
+            return Coded(coded_counts(self.spins[node], self.age, window), 2.0, centre)
+        if block >= _FIRST_HISTORY_BLOCK:
+            codes = self._history[row - _FIRST_HISTORY_BLOCK * self.size]
+        else:
+            codes = (self.shifted_spins if block else self.spins)[node]
+        return Coded(codes, float(self.scales[row]), float(self.centres[row]))
 
-    def _fetched(self, pending: list[tuple]) -> Iterator[list[np.ndarray]]:
-        for parts in pending:
-            yield [np.asarray(part) for part in parts]
-            self.on_batch()
+    def fields(self, rows: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, " time"]:
+        """One node's h for the update from each time to the next."""
+        fields = weights[: self.common].astype(np.float32) @ self.shared
+        for row, weight in zip(rows.tolist(), weights[self.common :].tolist(), strict=True):
+            if row != EMPTY:
+                fields += weight * self.coded(row).values()
+        return fields
 
     def moments(self, nodes: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> Moments:
-        """The `Moments` of `nodes`, with inputs from `rows`. Each width compiles one program."""
-        pending = [
-            kernels.moments(
-                self._tiles,
-                nodes[batch].astype(np.int32),
-                self._inputs(rows[batch]),
-                weights[batch].astype(np.float32),
-            )
-            for batch in _batches(len(nodes), 32 if self.size > _SMALL_NETWORK else 8)
-        ]
-        sums = [[part.sum(0, dtype=float) for part in parts] for parts in self._fetched(pending)]
-        return Moments(*(np.concatenate(parts)[: len(nodes)] for parts in zip(*sums, strict=True)))
+        """The `Moments` of `nodes`, with inputs from `rows`."""
+        results = []
+        for node, own_rows, own_weights in zip(nodes.tolist(), rows, weights, strict=True):
+            _, (times, counts), coded = self._patterns_of(node, own_rows)
+            inputs = np.zeros((len(own_weights), len(times)))
+            inputs[: self.common] = self.shared[:, times]
+            for slot, each in enumerate(coded, self.common):
+                inputs[slot] = each.values(np.float64)
+            outcomes = self.outcomes[node, times]
+            results.append(patterns.moments(inputs, outcomes, counts, own_weights))
+        self.on_batch()
+        return Moments(*map(np.array, zip(*results, strict=True)))
 
-    def _fit_batches(self, fits: Any, size: int) -> Iterator[kernels.Batch]:
-        spare = [(0, 0), (0, -fits.rows.shape[1] % 128)]
-        for batch in _batches(len(fits.nodes), min(size, self.size)):
-            yield kernels.Batch(
-                fits.nodes[batch].astype(np.int32),
-                self._inputs(np.pad(fits.rows[batch], spare, constant_values=EMPTY)),
-                np.pad(fits.weights[batch], spare).astype(np.float32),
-                fits.information[batch].astype(np.float32),
-                fits.skews[batch].astype(np.float32),
-                np.int32(fits.filled[batch].max()),
-            )
-
-    def shortlist(self, fits: Any, penalty: float, shifted: bool) -> Shortlist:
-        """The `Shortlist` of `fits`, among the real series or among the `shifted` ones."""
-        sources = np.arange(self.size) + shifted * self.size
-        candidates = kernels.Candidates(
-            self._inputs(sources), self.variances.astype(np.float32), self.skews(sources)
-        )
-        # One large product is the most efficient, unless it would be mostly padding.
-        few = self.size > _SMALL_NETWORK and len(fits.nodes) < min(self.size, 1024) / 2
-        pending = [
-            kernels.shortlist(self._tiles, batch, candidates, np.float32(penalty))
-            for batch in self._fit_batches(fits, 64 if few else 1024)
-        ]
-        promise, which = map(np.concatenate, zip(*self._fetched(pending), strict=True))
-        return Shortlist(sources[which[: len(fits.nodes)]], promise[: len(fits.nodes)])
-
-    def residual_products(self, fits: Any, most: int) -> Float[np.ndarray, "3 nodes nodes"]:
-        """`kernels.residual_products` for the fits of at most `most` nodes."""
-        (batch,), count = self._fit_batches(fits, most), len(fits.nodes)
-        return np.asarray(kernels.residual_products(self._tiles, batch), float)[:, :count, :count]
-
-
-def _batches(count: int, size: int) -> np.ndarray:
-    """Indices in batches of one size, so that one program serves all. The last one repeats."""
-    return np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+    def _patterns_of(self, node: int, slots: np.ndarray) -> _Patterns:
+        """A node's last patterns are kept, because Newton's method asks for them several times."""
+        rows = slots[slots != EMPTY].tolist()
+        if node not in self._patterns or self._patterns[node].rows != rows:
+            inputs, outcomes = [self.coded(row) for row in rows], self.outcomes[node]
+            series = [outcomes, *(each.codes for each in inputs), *self.shared[1:]]
+            times, counts = patterns.tally(series)
+            seen = outcomes[times] != 0
+            tally = patterns.Tally(times[seen], counts[seen])
+            self._patterns[node] = _Patterns(rows, tally, [each.at(tally.times) for each in inputs])
+        return self._patterns[node]

@@ -5,15 +5,18 @@ Sampling noise exceeds float32's rounding by orders of magnitude, whatever the w
 """
 
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float32, Int8, Int32
 
 SHORTLIST = 16
 """The most candidates that a node considers in one round."""
 
+Values = TypeVar("Values", Array, np.ndarray)
 _einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -25,7 +28,7 @@ class Tiles(NamedTuple):
     outcomes: Int8[Array, "*tiles nodes length"]
 
 
-class Inputs(NamedTuple):
+class InputRows(NamedTuple):
     """Rows of `Tiles.codes` for each node of a batch. An input is code * scale - centre."""
 
     rows: Int32[ArrayLike, "*shape"]
@@ -56,7 +59,7 @@ def _residual_and_variance(fields: Array, outcomes: Array) -> tuple[Array, Array
 
 @jax.jit
 def moments(
-    tiles: Tiles, nodes: Int32[ArrayLike, " batch"], inputs: Inputs, weights: Array
+    tiles: Tiles, nodes: Int32[ArrayLike, " batch"], inputs: InputRows, weights: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The loss, third cumulant, score and information of each tile and node.
 
@@ -80,7 +83,7 @@ def moments(
     return jax.lax.map(one_tile, tiles)
 
 
-def deviance(score: Any, information: Any, skew: Any, xp: Any = jnp) -> Any:
+def deviance(score: Values, information: Values, skew: Values, xp: ModuleType = jnp) -> Values:
     """The likelihood ratio that a new input would reach, from the first three cumulants.
 
     score^2 / information takes one chance coincidence of two rare spikes for a certain link. With
@@ -96,7 +99,7 @@ def deviance(score: Any, information: Any, skew: Any, xp: Any = jnp) -> Any:
 class Candidates(NamedTuple):
     """The rows that may become links, with the variance and the skew of each."""
 
-    inputs: Inputs
+    inputs: InputRows
     variances: Float32[ArrayLike, " nodes"]
     skews: Float32[ArrayLike, " nodes"]
 
@@ -105,7 +108,7 @@ class Batch(NamedTuple):
     """The fits of some nodes. Only `filled` inputs are read, so one program serves any degree."""
 
     nodes: Int32[ArrayLike, " batch"]
-    inputs: Inputs
+    inputs: InputRows
     weights: Float32[ArrayLike, "batch weights"]
     information: Float32[ArrayLike, " batch"]
     skews: Float32[ArrayLike, " batch"]
@@ -124,19 +127,6 @@ def _residuals(tile: Tiles, batch: Batch) -> Float32[Array, "batch length"]:
     fields = _einsum("bk,kt->bt", weights[:, :common], tile.shared)
     fields = jax.lax.fori_loop(jnp.int32(0), batch.filled, add_input, fields)
     return _residual_and_variance(fields, _rows(tile.outcomes, batch.nodes))[0]
-
-
-@jax.jit
-def residual_products(tiles: Tiles, batch: Batch) -> Float32[Array, "3 batch batch"]:
-    """The sums over time of a, a^2 and a^4, where a is the product of two nodes' residuals."""
-
-    def add_tile(total: Array, tile: Tiles) -> tuple[Array, None]:
-        residuals = _residuals(tile, batch)
-        powers = jnp.stack([residuals, residuals**2, residuals**4])
-        return total + _einsum("pit,pjt->pij", powers, powers), None
-
-    count = jnp.size(batch.nodes)
-    return jax.lax.scan(add_tile, jnp.zeros((3, count, count), jnp.float32), tiles)[0]
 
 
 @jax.jit

@@ -71,6 +71,15 @@ def resized(table: np.ndarray, width: int, fill: float = 0) -> np.ndarray:
     return np.hstack([table, np.full((len(table), width - table.shape[1]), fill, table.dtype)])
 
 
+def packed(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same inputs and weights, with the empty slots last and at zero."""
+    common = weights.shape[1] - rows.shape[1]
+    order = np.argsort(rows == EMPTY, axis=1, kind="stable")[:, : (rows != EMPTY).sum(1).max()]
+    rows = np.take_along_axis(rows, order, 1)
+    links = np.take_along_axis(weights[:, common:], order, 1) * (rows != EMPTY)
+    return rows, np.hstack([weights[:, :common], links])
+
+
 def slack(weights: np.ndarray) -> np.ndarray:
     """The factor by which an estimate of a likelihood ratio may be off. Large weights are worse."""
     return np.exp(np.minimum(abs(weights), np.log(2)))
@@ -102,7 +111,8 @@ class Regression:
     def links(self, fits: Fits) -> tuple[np.ndarray, np.ndarray]:
         """The position in `fits` and the slot of each link, ordered by target and then source."""
         targets, slots = np.nonzero(fits.rows[:, self.own :] != EMPTY)
-        order = np.lexsort((fits.rows[targets, self.own + slots], targets))
+        sources = fits.rows[targets, self.own + slots] % self.design.size
+        order = np.lexsort((sources, targets))
         return targets[order], self.own + slots[order]
 
     def by_width(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
@@ -116,9 +126,9 @@ class Regression:
     def unlinked(self, nodes: Int[np.ndarray, " nodes"]) -> Fits:
         """The fits without links."""
         rows = self.design.own_rows(nodes, self.own - 1)
-        return self.fit(nodes, rows, self.rates_alone(nodes, self.design.common + self.own))
+        return self.fit(nodes, rows, self._rates_alone(nodes, self.design.common + self.own))
 
-    def rates_alone(self, nodes: Int[np.ndarray, " nodes"], width: int) -> np.ndarray:
+    def _rates_alone(self, nodes: Int[np.ndarray, " nodes"], width: int) -> np.ndarray:
         """Weights with only a mean field, from each node's count of either spin plus a half."""
         outcomes = self.design.outcomes[nodes]
         means = outcomes.sum(1) / (np.count_nonzero(outcomes, axis=1) + 1)

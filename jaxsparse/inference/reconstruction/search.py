@@ -11,10 +11,11 @@ import scipy.special
 
 from jaxsparse.inference.reconstruction import kernels
 from jaxsparse.inference.reconstruction.design import EMPTY
-from jaxsparse.inference.reconstruction.regression import Fits, Regression, resized, slack
+from jaxsparse.inference.reconstruction.regression import Fits, Regression, packed, resized, slack
+from jaxsparse.inference.reconstruction.tiled import TiledDesign
 
 _MOST_ADDED = 8
-_MOST_ROUNDS = 200
+MOST_ROUNDS = 200
 _FREE_ROUNDS = 40
 
 
@@ -36,7 +37,7 @@ def search(
     fits: Fits,
     fdr: float,
     report: Callable[[int], None],
-    rounds: int = _MOST_ROUNDS,
+    rounds: int = MOST_ROUNDS,
 ) -> Found:
     """Improve `fits` in place until no node changes. `report` gets the links after each round."""
     count = len(fits.nodes)
@@ -94,6 +95,7 @@ def _propose(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows with the likely links added, weights to start from, and the best ratio left out."""
     design, common = regression.design, regression.design.common
+    assert isinstance(design, TiledDesign)
     shortlist = design.shortlist(fits, regression.settings.prior**-2, regression.shifted)
     information = fits.information[:, None] * design.variances[shortlist.rows % design.size]
     hopes = shortlist.promise * slack(np.sqrt(shortlist.promise / (information + 1)))
@@ -124,7 +126,7 @@ def _propose(
         runner_up[group] = np.maximum(runner_up[group], left_out)
         rows[group] = resized(np.where(inside[:, common:], inputs, EMPTY), slots, EMPTY)
         weights[group] = resized(start + step, common + slots)
-    return *_packed(rows, weights), runner_up
+    return *packed(rows, weights), runner_up
 
 
 def _forward(
@@ -181,19 +183,10 @@ def prune(regression: Regression, fits: Fits, threshold: float) -> np.ndarray:
         slot, each = fits.evidence[doubtful].argmin(1), np.arange(doubtful.size)
         rows = fits.rows[doubtful]
         rows[each, slot] = EMPTY
-        without = regression.fit(fits.nodes[doubtful], *_packed(rows, fits.weights[doubtful]))
+        without = regression.fit(fits.nodes[doubtful], *packed(rows, fits.weights[doubtful]))
         ratio = 2 * (without.loss - fits.loss[doubtful])
         fits.evidence[doubtful, slot] = ratio
         failed = ratio < threshold
         fits[doubtful[failed]] = without[failed]
         dropped[doubtful[failed]] = np.maximum(dropped[doubtful[failed]], ratio[failed])
     return dropped
-
-
-def _packed(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same inputs and weights, with the empty slots last and at zero."""
-    common = weights.shape[1] - rows.shape[1]
-    order = np.argsort(rows == EMPTY, axis=1, kind="stable")[:, : (rows != EMPTY).sum(1).max()]
-    rows = np.take_along_axis(rows, order, 1)
-    links = np.take_along_axis(weights[:, common:], order, 1) * (rows != EMPTY)
-    return rows, np.hstack([weights[:, :common], links])

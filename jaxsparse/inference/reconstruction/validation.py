@@ -3,16 +3,21 @@
 The choice is one for all nodes, so a sample of them decides it.
 """
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsparse.inference.reconstruction import history, search
+from jaxsparse.inference.reconstruction import history, persistence, search
 from jaxsparse.inference.reconstruction.design import Design
 from jaxsparse.inference.reconstruction.regression import WEAK_PRIOR, Fits, Regression, Settings
 
+LinkSearch = Callable[[Regression, Fits, int], search.Found]
+"""Improves fits for at most so many rounds."""
+
 _ROUNDS = 2
+_WIDE_PRIOR = 3.0
 _PRIORS = (0.3, 0.1, 0.03)
 _HISTORY_PRIORS = (0.1, 0.03, 0.3, WEAK_PRIOR)
 _SHORTER_HISTORIES = (16, 4)
@@ -28,7 +33,9 @@ class Choice(NamedTuple):
     held_out_unlinked: float
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
+    """Fits on the first four fifths, and minus their log-likelihood on the last."""
+
     regression: Regression
     fits: Fits
     loss: float
@@ -36,69 +43,107 @@ class _Trial(NamedTuple):
 
 def choose(
     design: Design,
-    nodes: np.ndarray,
-    fdr: float,
+    sample: np.ndarray,
     depth: int | None,
     prior: float | None,
-    random: np.random.Generator,
-    report: Callable[[int], None],
+    find_links: LinkSearch,
 ) -> Choice:
-    """The best settings for `nodes`. A `depth` or a `prior` that is not None is kept."""
-    # At least 64 nodes, and more where short records make each say little.
-    sample = np.sort(random.permutation(nodes)[: max(64, 300_000 // design.age.size)])
+    """The best settings for the nodes of `sample`. A `depth` or a `prior` that is given is kept."""
     design.add_history(sample)
-    updates = np.cumsum(design.outcomes[sample].any(0))
-    early = updates <= 0.8 * updates[-1]
-    training, held_out = design.restricted(early), design.restricted(~early)
+    contest = _Contest(design, sample, find_links)
+    plain = contest.unlinked(Settings(prior=prior or WEAK_PRIOR))
+    unlinked = plain if depth == 0 else _with_best_history(contest, plain, depth)
 
-    def judged(regression: Regression, fits: Fits) -> _Trial:
-        loss = Regression(held_out, regression.settings).losses(fits).sum()
-        return _Trial(regression, fits, float(loss))
-
-    def varied(trial: _Trial, threshold: float = 0.0, **changes: float) -> _Trial:
-        regression = Regression(training, trial.regression.settings._replace(**changes))  # type: ignore[arg-type]
-        fits = regression.refit(trial.fits, trial.regression)
-        search.prune(regression, fits, threshold)
-        return judged(regression, fits)
-
-    def linked(trial: _Trial) -> tuple[_Trial, float]:
-        copy = trial.fits[np.arange(sample.size)]
-        found = search.search(trial.regression, copy, fdr, report, _ROUNDS)
-        return judged(trial.regression, found.fits), found.threshold
-
-    regression = Regression(training, Settings(prior=prior or WEAK_PRIOR))
-    unlinked = plain = judged(regression, regression.unlinked(sample))
-    if depth != 0:
-        trial = varied(plain, history=depth or history.LONGEST, history_prior=_HISTORY_PRIORS[0])
-        if depth or trial.loss < plain.loss:
-            others = [varied(trial, history_prior=sd) for sd in _HISTORY_PRIORS[1:]]
-            trial = min(trial, *others, key=lambda trial: trial.loss)
-            for shorter in () if depth else _SHORTER_HISTORIES:
-                trial = min(trial, varied(trial, history=shorter), key=lambda trial: trial.loss)
-            unlinked = trial if depth or trial.loss < plain.loss - _MARGIN else plain
-
-    best, threshold = linked(unlinked)
+    best, threshold = contest.linked(unlinked)
     if unlinked is not plain and not depth:
         # Without links a node's past stands in for its sources, so history must win again.
-        rival, rival_threshold = linked(varied(best, history=0))
+        rival, rival_threshold = contest.linked(contest.varied(best, history=0))
         if rival.loss < best.loss + _MARGIN:
             best, threshold, unlinked = rival, rival_threshold, plain
-
     if not prior:
-        # Shrinkage always gains a little, but it costs true links and biases the others.
-        margin = _MARGIN + 0.03 * max(unlinked.loss - best.loss, 0)
-        targets, slots = best.regression.links(best.fits)
-        couplings, trial = best.fits.weights[targets, design.common + slots], best
-        # Two priors win ties. Large couplings are held back even by the weak one. Bursts, which
-        # show in the need for history, make rare coincidences look like strong links.
-        large = np.sum(couplings**2) > 0.5 * couplings.size
-        favoured = _PRIORS[0] if best.regression.settings.history else 3.0 if large else None
-        for sd in (3.0,) * (favoured == 3) + _PRIORS:
-            trial = varied(trial, threshold, prior=sd)
-            if trial.loss < best.loss + (margin if sd == favoured else -margin):
-                best = trial
-            elif trial.loss > best.loss + _MARGIN:
-                break
+        best = _with_best_prior(contest, best, threshold, gain=unlinked.loss - best.loss)
 
-    count = max(int(np.count_nonzero(held_out.outcomes[sample])), 1)
-    return Choice(best.regression.settings, -best.loss / count, -unlinked.loss / count)
+    return Choice(best.regression.settings, contest.score(best), contest.score(unlinked))
+
+
+class _Contest:
+    """Makes candidates, and judges them."""
+
+    def __init__(self, design: Design, sample: np.ndarray, find_links: LinkSearch) -> None:
+        updates = np.cumsum(design.outcomes[sample].any(0))
+        early = updates <= 0.8 * updates[-1]
+        self.training, self.held_out = design.restricted(early), design.restricted(~early)
+        self._sample, self._find_links = sample, find_links
+
+    def unlinked(self, settings: Settings) -> _Candidate:
+        regression = Regression(self.training, settings)
+        return self._judged(regression, regression.unlinked(self._sample))
+
+    def varied(self, old: _Candidate, threshold: float = 0.0, **changes: float) -> _Candidate:
+        """The same links under other settings, without those that now fail `threshold`."""
+        settings = old.regression.settings._replace(**changes)  # type: ignore[arg-type]
+        regression = Regression(self.training, settings)
+        fits = regression.refit(old.fits, old.regression)
+        search.prune(regression, fits, threshold)
+        return self._judged(regression, fits)
+
+    def linked(self, old: _Candidate) -> tuple[_Candidate, float]:
+        """The candidate after a short search for links, and the threshold that they passed."""
+        copy = old.fits[np.arange(self._sample.size)]
+        found = self._find_links(old.regression, copy, _ROUNDS)
+        return self._judged(old.regression, found.fits), found.threshold
+
+    def score(self, candidate: _Candidate) -> float:
+        """The held-out log-likelihood per update, once persistence is shared as in the result."""
+        fits = persistence.shared(self.training, candidate.fits)
+        updates = int(np.count_nonzero(self.held_out.outcomes[self._sample]))
+        return -self._judged(candidate.regression, fits).loss / max(updates, 1)
+
+    def _judged(self, regression: Regression, fits: Fits) -> _Candidate:
+        loss = Regression(self.held_out, regression.settings).losses(fits).sum()
+        return _Candidate(regression, fits, float(loss))
+
+
+def _with_best_history(contest: _Contest, plain: _Candidate, depth: int | None) -> _Candidate:
+    """The best prior on the history terms and, unless `depth` is given, their best number."""
+    loss = operator.attrgetter("loss")
+    first, *other_priors = _HISTORY_PRIORS
+    best = contest.varied(plain, history=depth or history.LONGEST, history_prior=first)
+    if not (depth or best.loss < plain.loss):
+        return plain
+    best = min(best, *(contest.varied(best, history_prior=sd) for sd in other_priors), key=loss)
+    if depth:
+        return best
+    for shorter in _SHORTER_HISTORIES:
+        best = min(best, contest.varied(best, history=shorter), key=loss)
+    return best if best.loss < plain.loss - _MARGIN else plain
+
+
+def _with_best_prior(
+    contest: _Contest, best: _Candidate, threshold: float, gain: float
+) -> _Candidate:
+    """The best prior on the links, which have brought `gain` nats."""
+    # Shrinkage always gains a little, but it costs true links and biases the others.
+    margin = _MARGIN + 0.03 * max(gain, 0)
+    favoured = _favoured_prior(best, gain)
+    priors = (_WIDE_PRIOR, *_PRIORS) if favoured == _WIDE_PRIOR else _PRIORS
+    candidate = best
+    for prior in priors:
+        candidate = contest.varied(candidate, threshold, prior=prior)
+        if candidate.loss < best.loss + (margin if prior == favoured else -margin):
+            best = candidate
+        elif candidate.loss > best.loss + _MARGIN:
+            break
+    return best
+
+
+def _favoured_prior(candidate: _Candidate, gain: float) -> float | None:
+    """The prior that wins ties, if any."""
+    regression, fits, _ = candidate
+    if regression.settings.history:
+        return _PRIORS[0]  # Bursts make rare coincidences look like strong links.
+    targets, slots = regression.links(fits)
+    couplings = fits.weights[targets, regression.design.common + slots]
+    held_back = np.sum(couplings**2) > 0.5 * WEAK_PRIOR**2 * couplings.size
+    # Links that predict nothing are large only because they rest on a coincidence or two.
+    return _WIDE_PRIOR if held_back and gain > _MARGIN else None
