@@ -9,8 +9,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsparse._base.arrays import on_device
 from jaxsparse._base.records import Record, Status, has_values
-from jaxsparse.inference.data.observations import on_device
 from jaxsparse.inference.data.trajectories import Trajectories
 from jaxsparse.inference.likelihood import Data
 from jaxsparse.inference.objectives import Assessment

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable
 
-from tqdm import tqdm
-
 from jaxsparse._base import checks, limits
+from jaxsparse._base.progress import progress_bar
 from jaxsparse.inference.data.magnetizations import Magnetizations
 from jaxsparse.inference.estimates import Fit, fit_of
 from jaxsparse.inference.likelihood import Data, checked_problem
@@ -21,7 +20,6 @@ _SOLVES = 100
 """About how often a fit solves the theory, each time with a derivative for every free number."""
 _MOST_PATH_WORK = 2e8
 """With so many solves, a fit turns to a composite well before a limit."""
-_QUIET_SECONDS = 30
 
 
 def fit(
@@ -52,7 +50,7 @@ def fit(
         level: the confidence of the intervals.
         restarts: further starting points, against local optima. A poor fit gets twice as many more.
         max_steps: the most steps from each start.
-        progress: whether a fit longer than half a minute counts its solves on the screen.
+        progress: whether a long fit counts its solves, in a terminal or a notebook.
 
     Returns:
         A `Fit`, with the estimates, their errors and intervals, and a test of the fit.
@@ -69,7 +67,7 @@ def fit(
     restarts = checks.integer("restarts", restarts)
     max_steps = checks.integer("max_steps", max_steps)
     checks.real("level", level, checks.Domain(0.01, 1 - 1e-12))
-    level, quiet = float(level), not checks.flag("progress", progress)
+    level, progress = float(level), checks.flag("progress", progress)
     space = Space.of(model, free)
     # As arrays, the starting values also turn a plain epsilon, rate or self_coupling into a leaf.
     model = model.replace(**unpack(space.shapes, space.start))
@@ -80,7 +78,7 @@ def fit(
     else:
         kind = path_laws.choose(model, data.steps, likelihood, _MOST_PATH_WORK)
         objective = Multinomial(data, kind)
-    bar = tqdm(desc="fit", unit=" solves", delay=_QUIET_SECONDS, leave=False, disable=quiet)
+    bar = progress_bar("fit", wanted=progress, unit=" solves")
     with bar, limits.repeated(_SOLVES * (1 + space.start.size)):
         optima = Optima(model, space, objective, max_steps, bar.update)
         optima.explore(restarts)

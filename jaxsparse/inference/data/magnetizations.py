@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from jaxsparse._base.arrays import on_device
 from jaxsparse._base.records import Record
 from jaxsparse.inference.data import observations
-from jaxsparse.inference.data.observations import on_device
 
 _RUNS_PER_TIME = 4
 """With this many runs per time, weights from the sample covariance gain more than they cost."""

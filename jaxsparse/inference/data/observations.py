@@ -4,7 +4,6 @@ import operator
 import sys
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -83,9 +82,3 @@ def transposed(name: str, array: np.ndarray, row: str, evidence: str) -> ValueEr
         f"{name} of shape {array.shape} looks transposed: {evidence}. Give one row per {row} and "
         f"one column per time, or confirm this shape with steps={array.shape[1] - 1}"
     )
-
-
-def on_device(value: Any, dtype: Any = None) -> jax.Array:
-    """An array of `dtype`, by default the working float, without compiling anything."""
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.asarray(value, dtype or checks.working_float()))

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsparse._base import checks
+from jaxsparse._base.arrays import on_device
 from jaxsparse._base.records import Record
 from jaxsparse.inference.data import observations
-from jaxsparse.inference.data.observations import on_device
 from jaxsparse.inference.data.patterns import KINDS, Patterns
 
 _LONGEST_UNQUESTIONED = 32

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsparse._base import checks
-from jaxsparse.inference.data import observations
+from jaxsparse._base.arrays import on_device
 from jaxsparse.inference.objectives import Objective, Point
 from jaxsparse.inference.optimization.scoring import Descent, descend
 from jaxsparse.inference.optimization.space import Shapes, Space, unpack
@@ -61,7 +61,7 @@ class Optima:
         self._tick()
         # NaN only marks a point to step back from, or a table that the search must enlarge.
         with checks.fixed_sizes_accepted(), jax.debug_nans(False):
-            rounded = observations.on_device(x)
+            rounded = on_device(x)
             result = _linearized(self.model, rounded, self.objective.predictor, self.space.shapes)
         result = jax.tree.map(lambda leaf: np.asarray(leaf, float), result)
         return result if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)) else None

@@ -1,14 +1,13 @@
-"""Damped Fisher scoring within bounds, as an optax transformation, and the loop that runs it.
+"""Damped Fisher scoring within bounds: Levenberg-Marquardt steps, with a second-order correction.
 
 The Jacobian that the error bars need also gives the curvature. So one compiled program serves the
 whole fit, and about ten calls of it reach an optimum.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import optax
 import scipy.linalg
 import scipy.optimize
 
@@ -17,8 +16,12 @@ from jaxsparse.inference.objectives import Point
 from jaxsparse.inference.optimization.space import Space
 
 _FIRST_DAMPING = 1e-4
+_HOPELESS_DAMPING = 1e12
 _MOST_UNSOLVED = 6
-
+_WELL_WITHIN_ERRORS = 0.02
+"""A gain this small moves the estimates by a fifth of a standard error."""
+_HEAVY_ROW = 1e4
+"""The weight that makes a least-squares row a constraint, to half of float64's digits."""
 
 Evaluate = Callable[[np.ndarray], Point | None]
 """Gives None where the theory has no answer."""
@@ -37,71 +40,68 @@ def scaled_information(space: Space, point: Point) -> np.ndarray:
 
 def bounded_step(space: Space, point: Point, damping: float = 0.0) -> tuple[np.ndarray, float]:
     """The best move of the damped quadratic model within the domain, and its predicted gain."""
-    information, size = scaled_information(space, point), point.full_scale
     scale, movable = space.scale(point.x), space.low < space.high
-    step, gradient, sums = np.zeros_like(scale), point.gradient * scale, space.sums()
+    step = np.zeros_like(scale)
     if not movable.any():
         return step, 0.0
+    information, gradient = scaled_information(space, point), point.gradient * scale
+    size, sums = point.full_scale, space.sums()
+
+    # With curvature = root.T @ root, the model's cost is |root @ step - target|^2 and a constant.
     ridge = size * (damping + rank_tolerance()) + 1e-13 * information.diagonal()
-    curvature = (information + np.diag(ridge) + size * sums.T @ sums)[np.ix_(movable, movable)]
-    root = scipy.linalg.cholesky(curvature / size)
+    curvature = information + np.diag(ridge) + size * sums.T @ sums
+    root = scipy.linalg.cholesky(curvature[np.ix_(movable, movable)] / size)
     target = -scipy.linalg.solve_triangular(root, gradient[movable] / size, trans="T")
-    # Heavy rows hold the sums of the tables.
-    matrix = np.concatenate([root, 1e4 * sums[:, movable]])
-    bounds = [np.clip((edge - point.x) / scale, -1, 1)[movable] for edge in (space.low, space.high)]
+
+    # Further rows hold the sums of the tables. No entry moves by more than its scale.
+    matrix = np.concatenate([root, _HEAVY_ROW * sums[:, movable]])
     target = np.append(target, np.zeros(len(sums)))
+    bounds = [np.clip((edge - point.x) / scale, -1, 1)[movable] for edge in (space.low, space.high)]
     step[movable] = scipy.optimize.lsq_linear(matrix, target, bounds, "bvls", tol=1e-15).x
     return step * scale, float(-gradient @ step - step @ information @ step / 2)
 
 
-class ScoringState(NamedTuple):
-    """`promised` is the gain that was predicted for the last step from `best`."""
+class _Proposal(NamedTuple):
+    """The next point to try, and the gain over the `best` so far that was predicted for it."""
 
+    x: np.ndarray
+    promised: float
     best: Point
     damping: float
-    promised: float
     corrected: bool = False
 
 
-def _correction(space: Space, point: Point, state: ScoringState) -> np.ndarray | None:
+def _step_from(space: Space, best: Point, damping: float) -> _Proposal:
+    damping = max(damping, rank_tolerance())
+    step, promised = bounded_step(space, best, damping)
+    return _Proposal(best.x + step, promised, best, damping)
+
+
+def _correction(space: Space, tried: _Proposal, point: Point) -> np.ndarray | None:
     """For a step that ran up the side of a curved valley, the short way back to its floor."""
-    shortfall = point.cost - (state.best.cost - state.promised)
-    if state.corrected or shortfall < 0.3 * state.promised:
+    shortfall = point.cost - (tried.best.cost - tried.promised)
+    if tried.corrected or shortfall < 0.3 * tried.promised:
         return None
+    # Heavy damping moves only across the valley. Ease it until most of the shortfall is made good.
     damping = scaled_information(space, point).trace() / point.full_scale
     for _ in range(6):
         damping /= 10
         step, gain = bounded_step(space, point, damping)
-        if shortfall - gain < 0.2 * state.promised:
+        if shortfall - gain < 0.2 * tried.promised:
             return step
     return None
 
 
-def fisher_scoring(space: Space) -> optax.GradientTransformationExtraArgs:
-    """Levenberg-Marquardt steps from the best point so far, with a second-order correction.
-
-    `update` reads the gradient at the last proposal from its whole expansion, `point`.
-    """
-
-    def init(params: Any) -> Any:
-        return None
-
-    def update(gradient: Any, state: Any, params: Any, *, point: Point | None) -> tuple[Any, Any]:
-        if state is None:
-            best, damping = point, _FIRST_DAMPING
-        elif point is not None and (step := _correction(space, point, state)) is not None:
-            return step, state._replace(corrected=True)
-        elif point is None or not point.cost < state.best.cost:
-            best, damping = state.best, max(10 * state.damping, rank_tolerance())
-        else:
-            kept = (state.best.cost - point.cost) / max(state.promised, 1e-300)
-            damping = state.damping * (0.03 if kept > 0.7 else 1 if kept > 0.3 else 4)
-            best, damping = point, max(damping, rank_tolerance())
-        assert best is not None
-        step, promised = bounded_step(space, best, damping)
-        return best.x + step - params, ScoringState(best, damping, promised)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+def _next_proposal(space: Space, tried: _Proposal, point: Point | None) -> _Proposal:
+    """What to try next, given the `point` that a proposal gave."""
+    if point is not None and (step := _correction(space, tried, point)) is not None:
+        return tried._replace(x=point.x + step, corrected=True)
+    if point is None or not point.cost < tried.best.cost:
+        return _step_from(space, tried.best, 10 * tried.damping)
+    # Trust the quadratic model more if it kept its promise, and less if it fell well short.
+    kept = (tried.best.cost - point.cost) / max(tried.promised, 1e-300)
+    change = 0.03 if kept > 0.7 else 1 if kept > 0.3 else 4
+    return _step_from(space, point, change * tried.damping)
 
 
 class Descent(NamedTuple):
@@ -123,27 +123,24 @@ def descend(
     abandon: Callable[[Point], bool] = lambda point: False,
 ) -> Descent:
     """Descend until a full step would gain less than `tolerance`, or than rounding allows."""
-    optimizer = fisher_scoring(space)
-    x = start.x
-    state: Any = optimizer.init(x)
-    point: Point | None = start
-    unsolved: list[np.ndarray] = []
     tolerance = max(tolerance, 1e-7, 1e3 * checks.rounding_unit())
+    proposal = _step_from(space, start, _FIRST_DAMPING)
+    unsolved: list[np.ndarray] = []
     for step in range(max_steps + 1):
-        updates, state = optimizer.update(point and point.gradient, state, x, point=point)
-        best: Point = state.best
-        remaining = bounded_step(space, best)[1]
+        best = proposal.best
+        _, remaining = bounded_step(space, best)
         if remaining <= tolerance + 10 * checks.rounding_unit() * abs(best.cost):
             return Descent(best, True, remaining)
-        if state.promised <= tolerance / 100 or state.damping > 1e12:
-            # No step helps any more. That is an optimum if it lies well within the error bars.
-            if remaining <= 0.02 + 1e-4 * best.cost:
-                return Descent(best, True, remaining)
+
+        no_step_helps = proposal.promised <= tolerance / 100 or proposal.damping > _HOPELESS_DAMPING
+        if no_step_helps and remaining <= _WELL_WITHIN_ERRORS + 1e-4 * best.cost:
+            return Descent(best, True, remaining)
+        if no_step_helps or step == max_steps or len(unsolved) >= _MOST_UNSOLVED or abandon(best):
             break
-        if step == max_steps or len(unsolved) >= _MOST_UNSOLVED or abandon(best):
-            break
-        x = space.project(np.asarray(optax.apply_updates(x, updates), float))
+
+        x = space.project(proposal.x)
         point = evaluate(x)
         if point is None:
             unsolved.append(x)
+        proposal = _next_proposal(space, proposal, point)
     return Descent(best, False, remaining, unsolved[-1] if unsolved else None)
