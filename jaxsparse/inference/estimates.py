@@ -3,7 +3,6 @@
 import html
 import math
 import textwrap
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -17,7 +16,7 @@ from jaxsparse.inference.objectives import Assessment
 from jaxsparse.inference.optimization.intervals import Curvature, Region, Uncertainty
 from jaxsparse.inference.optimization.restarts import Optima
 from jaxsparse.inference.optimization.space import unpack
-from jaxsparse.methods import Memory
+from jaxsparse.methods import Method
 from jaxsparse.model import Model
 
 _MOST_ROUNDING = 0.25
@@ -69,10 +68,10 @@ class Fit(Record):
     chi_square: Float[Array, ""]
     chi_square_dof: Float[Array, ""]
     p_value: Float[Array, ""]
-    prediction: Float[Array, " time"]
+    prediction: Float[Array, "time ..."]
     data: Data
     status: Status
-    method: Memory | None
+    method: Method | None
     converged: bool = eqx.field(static=True)
     free: tuple[str, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
@@ -137,17 +136,17 @@ class Fit(Record):
 
 
 def fit_of(
-    optima: Optima, summary: Uncertainty, data: Data, method: Memory | None, level: float
+    optima: Optima, summary: Uncertainty, data: Data, method: Method | None, level: float
 ) -> Fit:
     """The result of a finished search."""
     space, x = optima.space, optima.best.point.x
     curvature, assessment, covariance, region = summary
 
-    def by_name(values: np.ndarray) -> dict[str, Any]:
+    def by_name(values: np.ndarray) -> dict[str, Array]:
         return {name: on_device(part.T) for name, part in unpack(space.shapes, values.T).items()}
 
     return Fit(
-        model=optima.model.replace(**by_name(x)),
+        model=optima.model.replace(by_name(x)),
         estimates=by_name(x),
         stderr=by_name(np.sqrt(covariance.diagonal())),
         intervals=by_name(region.ends),
@@ -162,7 +161,7 @@ def fit_of(
         status=_status(optima, curvature, assessment, region),
         method=method,
         converged=bool(optima.best.converged),
-        free=tuple(name for name, _ in space.shapes),
+        free=space.names,
         labels=space.labels,
         likelihood=optima.objective.kind,
         level=level,
@@ -176,53 +175,61 @@ def _status(optima: Optima, curvature: Curvature, assessment: Assessment, region
     labels, x = np.array(space.labels), best.point.x
 
     def listed(values: np.ndarray, chosen: np.ndarray) -> str:
-        return ", ".join(
-            f"{a} = {b:.4g}" for a, b in zip(labels[chosen], values[chosen], strict=True)
-        )
+        pairs = zip(labels[chosen], values[chosen], strict=True)
+        return ", ".join(f"{label} = {value:.4g}" for label, value in pairs)
 
-    found = {}
-    if not best.converged:
-        remedy = optima.obstacle or "Raise max_steps, or start elsewhere."
-        found["not_converged"] = (
-            f"The search stopped short of an optimum, so these are not estimates. {remedy}"
-        )
-    if assessment.goodness.rejects:
-        found["poor_fit"] = (
+    remedy = optima.obstacle or "Raise max_steps, or start elsewhere."
+    rival = x if region.rival is None else region.rival
+    on_edge = space.on_edge(x) & ~curvature.flat
+    # In the order of `_OUTCOMES`: whether each applies, and its sentence.
+    findings = {
+        "not_converged": (
+            not best.converged,
+            f"The search stopped short of an optimum, so these are not estimates. {remedy}",
+        ),
+        "poor_fit": (
+            assessment.goodness.rejects,
             f"The goodness of fit rejects the model (p = {assessment.goodness.p_value:.2g}), so "
-            "the error bars do not apply."
-        )
-    if curvature.flat.any():
-        parts = []
-        if (tied := curvature.flat & ~curvature.inert).any():
-            parts.append(f"cannot separate {', '.join(labels[tied])}")
-        if curvature.inert.any():
-            parts.append(f"are insensitive to {', '.join(labels[curvature.inert])} at the optimum")
-        found["unidentified"] = (
-            f"The data {' and '.join(parts)}: no finite error bar exists. Free fewer parameters."
-        )
-    if assessment.variability is None:
-        found["no_errors"] = "Error bars need two or more independent runs that differ."
-    if region.rival is not None:
-        found["ambiguous"] = (
-            f"Another optimum fits about as well, at {listed(region.rival, ~curvature.flat)}; the "
-            "intervals span both."
-        )
-    if region.stretched.any():
-        found["nonlinear"] = (
+            "the error bars do not apply.",
+        ),
+        "unidentified": (curvature.flat.any(), _unidentified(labels, curvature)),
+        "no_errors": (
+            assessment.variability is None,
+            "Error bars need two or more independent runs that differ.",
+        ),
+        "ambiguous": (
+            region.rival is not None,
+            f"Another optimum fits about as well, at {listed(rival, ~curvature.flat)}; the "
+            "intervals span both.",
+        ),
+        "nonlinear": (
+            region.stretched.any(),
             f"For {', '.join(labels[region.stretched])} the standard error understates the "
-            "uncertainty: quote the interval."
-        )
-    if assessment.rounding > _MOST_ROUNDING:
-        found["imprecise"] = (
-            "Rounding errors may be as large as the error bars; use float64 (jax_enable_x64)."
-        )
-    if (edge := space.on_edge(x) & ~curvature.flat).any():
-        found["boundary"] = (
-            f"The optimum is on the boundary at {listed(x, edge)}: quote the one-sided interval."
-        )
+            "uncertainty: quote the interval.",
+        ),
+        "imprecise": (
+            assessment.rounding > _MOST_ROUNDING,
+            "Rounding errors may be as large as the error bars; use float64 (jax_enable_x64).",
+        ),
+        "boundary": (
+            on_edge.any(),
+            f"The optimum is on the boundary at {listed(x, on_edge)}: quote the one-sided "
+            "interval.",
+        ),
+    }
+    found = {name: text for name, (applies, text) in findings.items() if applies}
     found = found or {"converged": "An optimum was found."}
 
     message = " ".join([*found.values(), *optima.objective.notes])
     code = _OUTCOMES.index(next(iter(found)))
     outcomes = tuple((name, message if i == code else "") for i, name in enumerate(_OUTCOMES))
     return Status(on_device(code, np.int32), outcomes)
+
+
+def _unidentified(labels: np.ndarray, curvature: Curvature) -> str:
+    parts = []
+    if (tied := curvature.flat & ~curvature.inert).any():
+        parts.append(f"cannot separate {', '.join(labels[tied])}")
+    if curvature.inert.any():
+        parts.append(f"are insensitive to {', '.join(labels[curvature.inert])} at the optimum")
+    return f"The data {' and '.join(parts)}: no finite error bar exists. Free fewer parameters."

@@ -13,7 +13,7 @@ from jaxsparse.inference.objectives.multinomial import Multinomial
 from jaxsparse.inference.optimization.intervals import uncertainty
 from jaxsparse.inference.optimization.restarts import Optima
 from jaxsparse.inference.optimization.space import Space, unpack
-from jaxsparse.methods import Memory
+from jaxsparse.methods import Method
 from jaxsparse.model import Model
 
 _SOLVES = 100
@@ -27,7 +27,7 @@ def fit(
     data: Data,
     *,
     free: str | Iterable[str],
-    method: Memory | None = None,
+    method: Method | None = None,
     likelihood: str | None = None,
     level: float = 0.95,
     restarts: int = 3,
@@ -43,8 +43,9 @@ def fit(
         model: the fixed parameters, and a start for the free ones. A free `theta` or table of
             `probabilities` keeps the shape that it has here.
         data: `Trajectories` or `Magnetizations`.
-        free: flat names, as for `Model.replace`, which include those of the rule.
-        method: for `Magnetizations`, None for the exact m(t), or `Memory(depth)`.
+        free: flat names, as for `Model.replace`, which include those of the rule and of
+            populations, such as "I->E.J".
+        method: for `Magnetizations`, None for the exact m(t), or `Compressed()` or `Memory(depth)`.
         likelihood: for `Trajectories`, "paths", or the composite "sublattices" or "pairs". By
             default it is "paths" while that is quick. The result says which was used.
         level: the confidence of the intervals.
@@ -70,13 +71,13 @@ def fit(
     level, progress = float(level), checks.flag("progress", progress)
     space = Space.of(model, free)
     # As arrays, the starting values also turn a plain epsilon, rate or self_coupling into a leaf.
-    model = model.replace(**unpack(space.shapes, space.start))
+    model = model.replace(unpack(space.shapes, space.start))
 
     objective: Objective
     if isinstance(data, Magnetizations):
         objective = LeastSquares(data, method)
     else:
-        kind = path_laws.choose(model, data.steps, likelihood, _MOST_PATH_WORK)
+        kind = path_laws.choose(model, data.steps, likelihood, space.names, _MOST_PATH_WORK)
         objective = Multinomial(data, kind)
     bar = progress_bar("fit", wanted=progress, unit=" solves")
     with bar, limits.repeated(_SOLVES * (1 + space.start.size)):

@@ -1,49 +1,58 @@
 """The log-likelihood, as a plain JAX function of the model."""
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxsparse._base import checks
-from jaxsparse.inference.data.magnetizations import Magnetizations, whiten
+from jaxsparse.inference.data.magnetizations import Magnetizations
 from jaxsparse.inference.data.patterns import Patterns
 from jaxsparse.inference.data.trajectories import Trajectories
-from jaxsparse.inference.objectives import path_laws
+from jaxsparse.inference.objectives import path_laws, populations
 from jaxsparse.inference.objectives.least_squares import Series
-from jaxsparse.methods import Memory, Sampled, checked_method
+from jaxsparse.methods import Method, Question, Sampled, checked_method
 from jaxsparse.model import Model
-from jaxsparse.model.model import checked, field_schedule, is_valid
+from jaxsparse.model.ensemble import describe
+from jaxsparse.model.model import check_schedule, checked, is_valid
 
 Data = Trajectories | Magnetizations
 
 
-def checked_problem(model: Any, data: Any, method: Any, likelihood: Any) -> Model:
+def checked_problem(
+    model: Model, data: Data, method: Method | None, likelihood: str | None
+) -> Model:
     """The model, once it and the options are known to suit the data."""
     model = checked(model)
     wanted = "jaxsparse.Trajectories(spins) or jaxsparse.Magnetizations(runs)"
     checks.instance("data", data, Data, wanted)  # type: ignore[arg-type]
-    field_schedule(model, data.steps)
-    if isinstance(method, Sampled):
+    check_schedule(model, data.steps)
+    if data.population_names is not None:
+        populations.indices(model, data.population_names)
+
+    solver = checked_method(method)
+    if isinstance(solver, Sampled):
         raise ValueError(
-            "a likelihood cannot use Sampled, whose noise would pass for evidence. Leave method "
-            "out, and keep only as many columns as the exact solution reaches. Magnetizations also "
-            "take Memory(depth), if the update ignores the spin's own value"
+            "a likelihood cannot use Sampled, whose noise would pass for evidence. "
+            + path_laws.methods_for_magnetizations(model)
         )
-    if not checked_method(method).exact and isinstance(data, Trajectories):
-        raise ValueError(
-            f"method={method} applies only to Magnetizations. Trajectories use exact laws: of "
-            "whole paths, or of sublattices or pairs of times for longer records"
-        )
-    if isinstance(data, Magnetizations) and likelihood is not None:
+    if isinstance(data, Trajectories):
+        if not solver.exact:
+            raise ValueError(
+                f"method={method} applies only to Magnetizations. Trajectories use exact laws: of "
+                "whole paths, or of sublattices or pairs of times for longer records"
+            )
+        return model
+    if likelihood is not None:
         checks.choice("the likelihood of Magnetizations", likelihood, ["gaussian"])
+    if reason := solver.refusal(Question("evolve", model)):
+        others = path_laws.methods_for_magnetizations(model)
+        raise ValueError(f"{reason}. A likelihood cannot use Sampled. {others}")
     return model
 
 
 def log_likelihood(
-    model: Model, data: Data, *, method: Memory | None = None, likelihood: str | None = None
+    model: Model, data: Data, *, method: Method | None = None, likelihood: str | None = None
 ) -> Float[Array, ""]:
     """The log-probability of the data under the model. It works under `jit`, `vmap` and `grad`.
 
@@ -54,10 +63,13 @@ def log_likelihood(
     For `Magnetizations` it is Gaussian about the theory's m(t), with a covariance estimated from
     the runs.
 
+    Data that name their populations are compared with those populations' own laws. The labels
+    themselves are taken as given, so their proportions are no evidence of the shares.
+
     Args:
         model: any model.
         data: `Trajectories` or `Magnetizations`.
-        method: for `Magnetizations`, None for the exact m(t), or `Memory(depth)`.
+        method: for `Magnetizations`, None for the exact m(t), or `Compressed()` or `Memory(depth)`.
         likelihood: for `Trajectories`, "paths", or the composite "sublattices" or "pairs". By
             default it is "paths" within the limits, and beyond them a composite, with a warning.
 
@@ -70,12 +82,12 @@ def log_likelihood(
     """
     model = checked_problem(model, data, method, likelihood)
     if isinstance(data, Magnetizations):
-        if data._noise == "unknown":
+        if data.noise().kind == "unknown":
             raise ValueError(
                 "the likelihood of Magnetizations needs two or more runs that differ, to measure "
                 "their noise; fit gives estimates without it"
             )
-        return _gaussian(data, Series(data.steps, method)(model))
+        return _gaussian(data, Series(data.steps, method, data.population_names)(model))
 
     kind = path_laws.choose(model, data.steps, likelihood)
     if kind != "paths" and likelihood is None:
@@ -84,29 +96,42 @@ def log_likelihood(
             f"likelihood of {kind}. Its curvature is not an error bar: fit corrects for that. "
             f'Pass likelihood="{kind}" to accept it.'
         )
-    tables, noise = path_laws.window_laws(model, kind, data.steps)
-    return _multinomial(model, tables, noise, data._counts[kind], data._patterns(kind))
+    laws = path_laws.window_laws(model, kind, data.steps, data.population_names)
+    patterns, counts = data.tally(kind)
+    return _multinomial(model, laws, counts, patterns, data.population_names)
 
 
 @jax.jit
-def _gaussian(data: Magnetizations, prediction: Array) -> Array:
-    residual = whiten(data._filter, data.mean - prediction)
-    return data._constant - len(data.runs) * jnp.sum(residual**2) / 2
+def _gaussian(data: Magnetizations, prediction: Float[Array, " value"]) -> Array:
+    noise = data.noise()
+    residual = noise.whiten(data.mean.T.ravel() - prediction)
+    return noise.constant - len(data.runs) * jnp.sum(residual**2) / 2
 
 
-@functools.partial(jax.jit, static_argnames="patterns")
+@jax.jit(static_argnames=("patterns", "names"))
 def _multinomial(
-    model: Model, tables: path_laws.Laws, noise: Array, counts: Array, patterns: Patterns
+    model: Model,
+    laws: path_laws.WindowLaws,
+    counts: Array,
+    patterns: Patterns,
+    names: tuple[str, ...] | None,
 ) -> Array:
-    P, seen = patterns.probabilities(tables), counts > 0
-    known = noise < P
+    P, seen = patterns.probabilities(laws.tables), counts > 0
+    known = laws.noise < P
     total = jnp.sum(counts.astype(P.dtype) * jnp.log(jnp.where(seen & known, P, 1)))
 
     # A probability is zero for certain if it was summed exactly, or needs an impossible start.
-    starts = []
-    for times, table in zip(patterns.blocks(), tables, strict=True):
-        spin = jnp.repeat(jnp.array([-1.0, 1.0]), table.shape[-1] // 2)
-        starts.append(((times[:, :1] > 0) | (spin[None, :] * model.m0 > -1)).astype(P.dtype))
-    impossible = jnp.any(seen & ((patterns.probabilities(starts) == 0) | ((noise == 0) & (P == 0))))
+    m0 = populations.by_stratum(model, describe(model).m0, names)
+    certainly_zero = ((laws.noise == 0) & (P == 0)) | ~_can_start(m0, patterns)
+    impossible = jnp.any(seen & certainly_zero)
     valid = is_valid(model) & ~jnp.isnan(P).any() & (impossible | jnp.all(known | ~seen))
     return checks.nan_unless(jnp.where(impossible, -jnp.inf, total), valid)
+
+
+def _can_start(m0: Float[Array, " stratum"], patterns: Patterns) -> Bool[Array, " pattern"]:
+    """Whether m0 allows each pattern's spin at t = 0, if it has one."""
+    allowed = []
+    for times, stratum, _ in patterns.blocks():
+        first_spin = np.repeat([-1.0, 1.0], 2 ** (times.shape[1] - 1))[None, :]
+        allowed.append(((times[:, :1] > 0) | (first_spin * m0[stratum] > -1)).astype(float))
+    return patterns.probabilities(allowed) > 0

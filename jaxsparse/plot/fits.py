@@ -1,49 +1,68 @@
 """How well a fit describes its data, and how well the data fix its parameters."""
 
-import functools
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxsparse._base import checks
 from jaxsparse.inference import Fit, Trajectories, log_likelihood
-from jaxsparse.inference.optimization.space import Shapes, Space, unpack
+from jaxsparse.inference.likelihood import Data
+from jaxsparse.inference.optimization.space import Placement, Space
+from jaxsparse.methods import Method
 from jaxsparse.model import Model
 from jaxsparse.plot import style
 from jaxsparse.plot.style import Axes
 
 _REACH = 4.0
 """The half-width of a likelihood surface, in standard errors."""
+_MOST_IN_LEGEND = 11
 
 
 def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     """The observed m(t) against the fitted one, over a strip of residuals in standard errors.
 
-    Residuals at nearby times are correlated, which `result.p_value` allows for.
+    Data with populations get a colour for each. Residuals at nearby times are correlated,
+    which `result.p_value` allows for.
 
     Returns:
         The upper axes.
     """
     checks.instance("result", result, Fit, "the result of fit")
-    mean, error = np.asarray(result.data.mean), np.asarray(result.data.stderr)
-    prediction, t = np.asarray(result.prediction), np.arange(mean.size)
-    ax = style.axes(ax, (5.2, 4.4))
-    strip = _strip_below(ax)
-    ax.plot(t, prediction, "-" if result.exact else "--", color=style.RED, label="fit")
-    ax.errorbar(t, mean, error, label="data", **style.points(style.BLUE))
-    ax.set_ylabel("magnetization $m(t)$")
-    ax.tick_params(labelbottom=False)
-    tested = np.isfinite(result.p_value)
-    style.legend(ax, title=f"goodness of fit: $p$ = {result.p_value:.2g}" if tested else None)
-
+    data, times = result.data, np.arange(result.data.steps + 1)
+    # One row for each population, or a single row.
+    mean, error, prediction = (
+        np.asarray(x).reshape(times.size, -1).T for x in (data.mean, data.stderr, result.prediction)
+    )
     residual, known = mean - prediction, error > 0
     if known.any():
         residual = np.where(known, residual / np.where(known, error, 1), np.nan)
+
+    ax = style.axes(ax, (5.2, 4.4))
+    strip = _strip_below(ax)
+    line = "-" if result.exact else "--"
+    names = data.population_names
+    for row, name in enumerate(names or ["data"]):
+        color = style.COLORS[row % len(style.COLORS)]
+        marker = style.MARKERS[(row + row // len(style.COLORS)) % len(style.MARKERS)]
+        if names is None:
+            ax.plot(times, prediction[row], line, color=style.RED, label="fit")
+        else:
+            ax.plot(times, prediction[row], line, color=color)
+        label = name if row < _MOST_IN_LEGEND else None
+        ax.errorbar(times, mean[row], error[row], label=label, **style.points(color, marker))
+        strip.plot(times, residual[row], marker, color=color, markersize=4)
+    if names is not None:
+        ax.plot([], [], line, color=style.GREY, label="fit")
+    ax.set_ylabel("magnetization $m(t)$")
+    ax.tick_params(labelbottom=False)
+    tested = np.isfinite(result.p_value)
+    title = f"goodness of fit: $p$ = {result.p_value:.2g}" if tested else None
+    style.legend(ax, title=title, ncols=1 if names is None else 3)
+
+    if known.any():
         strip.axhspan(-2, 2, color=style.GREY, alpha=0.12, linewidth=0)
         strip.set_ylim(np.array([-1, 1]) * max(3.5, 1.2 * np.nanmax(abs(residual))))
     strip.axhline(0, **style.GUIDE)
-    strip.plot(t, residual, "o", color=style.BLUE, markersize=4)
     strip.set_ylabel("residual\n/ error" if known.any() else "residual")
     style.time_axis(strip.xaxis)
     return ax
@@ -102,7 +121,7 @@ def likelihood_surface(
     trials[:, pair] = plane
     trials = np.stack([space.project(x) for x in (best, *trials)])
     with checks.fixed_sizes_accepted():  # Points that the theory cannot reach stay blank.
-        options = space.shapes, result.method, result.likelihood
+        options = space.placement(result.model), result.method, result.likelihood
         heights = _log_likelihoods(result.model, result.data, trials, *options)
     drop = np.ma.masked_invalid(np.asarray(heights[0] - heights[1:]).reshape(points, points))
 
@@ -139,14 +158,12 @@ def _grid(space: Space, i: int, squared: float, points: int) -> np.ndarray:
     return np.linspace(max(centre - reach, low), min(centre + reach, high), points)
 
 
-@functools.partial(jax.jit, static_argnames=("shapes", "method", "kind"))
+@jax.jit(static_argnames=("placement", "method", "kind"))
 def _log_likelihoods(
-    model: Model, data: Any, trials: Any, shapes: Shapes, method: Any, kind: str
-) -> Any:
-    def one(x: Any) -> Any:
-        return log_likelihood(
-            model.replace(**unpack(shapes, x)), data, method=method, likelihood=kind
-        )
+    model: Model, data: Data, trials: Array, placement: Placement, method: Method | None, kind: str
+) -> Array:
+    def one(x: Array) -> Array:
+        return log_likelihood(placement.model_at(model, x), data, method=method, likelihood=kind)
 
     return jax.lax.map(one, trials)
 

@@ -73,7 +73,7 @@ def test_jit_vmap_grad_and_hessian():
     bend = finite_difference(lambda b: slope(b, data), 1.5)
     assert jax.jit(jax.hessian(height))(1.5, data) == pytest.approx(bend)
     batch = jax.jit(jax.vmap(height, (0, None)))(np.array([1.5, -1]), data)
-    np.testing.assert_allclose(batch, [height(1.5, data), np.nan])
+    np.testing.assert_allclose(batch, [height(1.5, data), np.nan], equal_nan=True)
 
 
 @pytest.mark.parametrize("kind", ["paths", "sublattices"])

@@ -2,16 +2,16 @@
 
 import operator
 import sys
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsparse._base import checks
 
 
-def table(name: str, value: Any, row: str, steps: Any) -> np.ndarray:
-    """A non-empty 2-d array of real numbers or booleans. What is `missing` becomes NaN."""
+def numbers(name: str, value: ArrayLike) -> np.ndarray:
+    """An array of real numbers or booleans. What is `missing` becomes NaN."""
     if checks.is_traced(value):
         raise TypeError(
             f"{name} is summarised on the host, so it cannot be traced: build the data outside "
@@ -19,7 +19,12 @@ def table(name: str, value: Any, row: str, steps: Any) -> np.ndarray:
         )
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
-    array = _rectangular(name, value)
+    return _rectangular(name, value)
+
+
+def table(name: str, value: ArrayLike, row: str, steps: int | None) -> np.ndarray:
+    """`numbers` with one row per `row` and one column per time, and not empty."""
+    array = numbers(name, value)
     if array.size == 0:
         raise ValueError(f"{name} is empty, with shape {array.shape}: give one row per {row}")
     if array.ndim != 2:
@@ -44,9 +49,8 @@ def missing(array: np.ndarray) -> np.ndarray:
     return (array != array) | (array == None)  # noqa: E711
 
 
-def _rectangular(name: str, value: Any) -> np.ndarray:
-    listed = isinstance(value, np.ndarray) and value.dtype == object
-    rows = value.tolist() if listed else value
+def _rectangular(name: str, value: ArrayLike) -> np.ndarray:
+    rows = value.tolist() if isinstance(value, np.ndarray) and value.dtype == object else value
     if isinstance(rows, list | tuple):
         lengths = [operator.length_hint(row) if np.iterable(row) else 1 for row in rows]
         for index, length in enumerate(lengths):

@@ -4,11 +4,14 @@ Only the theory's prediction and its Jacobian are compiled. The statistics are d
 float64, so they neither recompile for new data nor lose digits to sums over many rows.
 """
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsparse.inference.objectives.goodness import Goodness
+from jaxsparse.model import Model
 
 
 class Point(NamedTuple):
@@ -22,7 +25,7 @@ class Point(NamedTuple):
     gradient: np.ndarray
     information: np.ndarray
     full_scale: float
-    prediction: Any = None
+    prediction: PyTree = None
 
 
 class Assessment(NamedTuple):
@@ -42,13 +45,16 @@ class Assessment(NamedTuple):
 
 
 class Objective(Protocol):
-    """`predictor` is a hashable function from a model to a pytree of predictions."""
+    """A cost that depends on the model only through its predictions."""
 
     kind: str
-    predictor: Any
     notes: list[str]
 
-    def expand(self, x: np.ndarray, values: Any, slopes: Any) -> Point:
+    @property
+    def predictor(self) -> Callable[[Model], PyTree]:
+        """A hashable function from a model to its predictions."""
+
+    def expand(self, x: np.ndarray, values: PyTree, slopes: PyTree) -> Point:
         """The cost about `x`, from the predictions and their derivatives along a first axis."""
 
     def assess(self, point: Point, inverse: np.ndarray, rank: int) -> Assessment:

@@ -1,7 +1,8 @@
 """Which likelihood a record can afford, and the exact laws of its windows."""
 
-import functools
 import math
+from collections.abc import Collection
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +10,24 @@ from jaxtyping import Array, Float
 
 from jaxsparse._base import checks, limits
 from jaxsparse.inference.data.patterns import KINDS, LONGEST_LAG, LONGEST_WINDOW, Patterns
-from jaxsparse.methods import Memory, Question
+from jaxsparse.inference.objectives import populations
+from jaxsparse.methods import Method, Question, Sampled
 from jaxsparse.model import Model
+from jaxsparse.model.ensemble import describe
 from jaxsparse.model.model import is_asymmetric, is_valid
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps, series
-from jaxsparse.theory.paths import sublattice, whole
+from jaxsparse.theory.paths import recursion, sublattice, whole
 from jaxsparse.theory.paths.recursion import path_plan
-from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.bases import path_spins
 from jaxsparse.theory.star.plan import Plan, resolved
 
-Laws = list[Float[Array, "_window _path"]]
+
+class WindowLaws(NamedTuple):
+    """The laws of each block of `Patterns`, and a bound on the absolute error of an entry."""
+
+    tables: list[Float[Array, "_window _path"]]
+    noise: Float[Array, ""]
 
 
 def _refusal(model: Model, kind: str) -> str | None:
@@ -43,31 +50,50 @@ def _alternatives(model: Model, kind: str) -> str:
             ways.append('likelihood="sublattices" reaches twice as far.')
         if kind != "pairs":
             ways.append("With epsilon fixed at 0, pairs allow any length.")
-    if not Memory.refusal(Question("evolve", model)):
-        ways.append("Or fit Magnetizations with method=jaxsparse.Memory(depth).")
+    if usages := _usages(model, exact=False):
+        ways.append(f"Or fit Magnetizations, with {', or '.join(usages)}.")
     return " ".join(ways)
 
 
-def _structural_plan(model: Model, axes: int) -> Plan:
-    """The plan that the model gets when its values are unknown."""
-    found: list[Plan] = []
+def _usages(model: Model, *, exact: bool) -> list[str]:
+    """How to choose each method without noise that covers this model."""
+    kinds = (kind for kind in Method.__subclasses__() if kind is not Sampled)
+    able = (kind for kind in kinds if not kind.refusal(Question("evolve", model)))
+    return [kind.usage() for kind in able if kind.exact == exact]
+
+
+def methods_for_magnetizations(model: Model) -> str:
+    """A sentence that names the methods which a likelihood can use for this model."""
+    usages = [*_usages(model, exact=True), *_usages(model, exact=False)]
+    return f"Use {', or '.join(usages)}." if usages else "No other method covers this model."
+
+
+def _structural_plan(model: Model, free: Collection[str], axes: int) -> Plan:
+    """The plan that the model gets when its values are unknown, except for any held bonds."""
+    held, found = dict(populations.held_bonds(model, free)), []
     with checks.fixed_sizes_accepted():
-        jax.eval_shape(lambda traced: found.append(path_plan(traced, axes)), model)
+        jax.eval_shape(lambda traced: found.append(path_plan(traced.replace(held), axes)), model)
     return found[0]
 
 
-def choose(model: Model, steps: int, wanted: str | None, most_work: float = math.inf) -> str:
-    """The kind of likelihood: whole paths if affordable. It never depends on parameter values."""
-    if wanted is not None and (
-        reason := _refusal(model, checks.choice("likelihood", wanted, KINDS))
-    ):
-        raise ValueError(f'likelihood="{wanted}" does not hold here: {reason}')
+def choose(
+    model: Model,
+    steps: int,
+    wanted: str | None,
+    free: Collection[str] = (),
+    most_work: float = math.inf,
+) -> str:
+    """The kind of likelihood: whole paths if affordable. No `free` parameter's value affects it."""
+    if wanted is not None:
+        reason = _refusal(model, checks.choice("likelihood", wanted, KINDS))
+        if reason:
+            raise ValueError(f'likelihood="{wanted}" does not hold here: {reason}')
     if steps == 0:
         return "paths"
-    if reason := plans.refusal(model):
+    if reason := recursion.refusal(model):
         raise ValueError(f"there is no likelihood for this model: {reason}")
     if wanted is None and steps < LONGEST_WINDOW:
-        cost = whole.cost(_structural_plan(model, min(steps, 4)), steps)
+        cost = whole.cost(_structural_plan(model, free, min(steps, 4)), steps)
         wanted = "paths" if cost.work <= most_work and limits.fits(cost) else None
     kind = wanted or next(kind for kind in reversed(KINDS) if not _refusal(model, kind))
 
@@ -85,29 +111,42 @@ def _checked_plan(model: Model, kind: str, steps: int) -> Plan:
     job, others = f"The likelihood of {kind}", _alternatives(model, kind)
     if kind != "pairs":
         return (whole if kind == "paths" else sublattice).checked_plan(model, steps, job, others)
-    plan, (work, memory) = maps.plan_G(model, nodes=128)
+    plan, (work, memory) = maps.plan_G(model, nodes=128, merge=True)
     limits.require_horizon(
         lambda t: limits.Cost(work * t * LONGEST_LAG, memory), steps, job, others
     )
     return plan
 
 
-def window_laws(model: Model, kind: str, steps: int, *, quick: bool = False) -> tuple[Laws, Array]:
-    """The law of each window, and a bound on the absolute error of an entry.
+def window_laws(
+    model: Model, kind: str, steps: int, names: tuple[str, ...] | None, *, quick: bool = False
+) -> WindowLaws:
+    """The laws of the windows in each of the named populations, or else of a node of any.
 
     With `quick`, whole paths too are summed by transforms, rather than by positive terms.
     """
     plan = _checked_plan(model, kind, steps)
-    if kind == "sublattices":
-        return [P[None] for P in sublattice.final_laws(model, plan, steps)], _noise(plan)
+    noise = _noise(plan)
     if kind == "pairs":
-        return [_pair_laws(model, series.magnetization(model, steps), plan)], _noise(plan)
-    law = (
-        whole.solve(model, jnp.zeros(()), plan, steps)
-        if quick
-        else whole.path_distribution(model, steps)
-    )
-    return [law.P[None]], law.noise
+        by_type = [_pair_laws(model, series.magnetization(model, steps), plan)]
+    elif kind == "sublattices":
+        by_type = [P.reshape(plan.types, 1, -1) for P in sublattice.final_laws(model, plan, steps)]
+    else:
+        if quick:
+            law = whole.solve(model, jnp.zeros(()), plan, steps)
+        else:
+            law = whole.path_distribution(model, steps)
+        P = law.P if law.population_P is None else law.population_P
+        by_type, noise = [P.reshape(plan.types, 1, -1)], law.noise
+    return WindowLaws(_in_blocks(model, by_type, names), noise)
+
+
+@jax.jit(static_argnames="names")
+def _in_blocks(
+    model: Model, by_type: list[Float[Array, "type _window _path"]], names: tuple[str, ...] | None
+) -> list[Array]:
+    by_stratum = [populations.by_stratum(model, laws, names) for laws in by_type]
+    return [laws for of_stratum in zip(*by_stratum, strict=True) for laws in of_stratum]
 
 
 def _noise(plan: Plan) -> Array:
@@ -115,13 +154,18 @@ def _noise(plan: Plan) -> Array:
     return jnp.asarray(max(4 * checks.rounding_unit(), quadrature))
 
 
-@functools.partial(jax.jit, static_argnames="plan")
-def _pair_laws(model: Model, later: Float[Array, " steps"], plan: Plan) -> Float[Array, "pair 4"]:
-    """At epsilon = 0 a pair's law follows from m(t), m(t') and C(t, t'); each lag is a chain."""
-    steps, m = later.size, jnp.concatenate([model.m0[None], later])
-    products = series.lagged_products(model, plan, m[:, None], min(LONGEST_LAG, steps))[..., 0]
-    first, second = Patterns("pairs", steps, gaps=False).blocks()[0].T
-    a, b = path_spins(2).astype(m.dtype).T[:, None, :]
-    laws = 1 + m[first, None] * a + m[second, None] * b
-    laws += products[first, second - first - 1, None] * (a * b)
-    return checks.nan_unless(laws / 4, is_valid(model) & resolved(model, plan))
+@jax.jit(static_argnames="plan")
+def _pair_laws(
+    model: Model, later: Float[Array, "steps ..."], plan: Plan
+) -> Float[Array, "type pair 4"]:
+    """At epsilon = 0 a pair's law follows from m(t), m(t') and C(t, t')."""
+    steps = len(later)
+    m = jnp.concatenate([describe(model).m0[None], later.reshape(steps, plan.types)])
+    products = series.lagged_products(model, plan, m, min(LONGEST_LAG, steps))
+    first, second = Patterns("pairs", steps, gaps=False).windows()[0].T
+    moments = jnp.stack([m[first], m[second], products[first, second - first - 1]])
+
+    a, b = path_spins(2).T
+    signs = jnp.asarray([a, b, a * b], m.dtype)
+    laws = (1 + jnp.einsum("kpt,ks->tps", moments, signs, precision="highest")) / 4
+    return checks.nan_unless(laws, is_valid(model) & resolved(model, plan))

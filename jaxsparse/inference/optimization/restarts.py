@@ -1,35 +1,43 @@
 """The search for the best optimum: several starts, and tables that grow when they must."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsparse._base import checks
 from jaxsparse._base.arrays import on_device
 from jaxsparse.inference.objectives import Objective, Point
 from jaxsparse.inference.optimization.scoring import Descent, descend
-from jaxsparse.inference.optimization.space import Shapes, Space, unpack
+from jaxsparse.inference.optimization.space import Placement, Space, unpack
 from jaxsparse.model import Model
+from jaxsparse.model.ensemble import describe
+from jaxsparse.model.model import with_room_for
 
 _CANDIDATES = 2
+"""Random points drawn for each restart, of which the best are taken."""
 _MOST_GROWTHS = 4
 _SAME_BASIN = 1.0
+"""A squared distance in standard errors, and a difference of costs."""
 _MIRROR_GAP = 10.0
+"""A reflection that costs this much more than the optimum is no rival."""
 
 
-@functools.partial(jax.jit, static_argnames=("predictor", "shapes"))
-def _linearized(model: Model, x: Array, predictor: Any, shapes: Shapes) -> tuple[Any, Any]:
-    def predict(x: Array) -> Any:
-        return predictor(model.replace(**unpack(shapes, x)))
+@jax.jit(static_argnames=("predictor", "placement"))
+def _linearized(
+    model: Model, x: Array, predictor: Callable[[Model], PyTree], placement: Placement
+) -> tuple[PyTree, PyTree]:
+    """The predictions, and their derivatives along a first axis. Forward mode suits any method."""
 
-    def along(direction: Any) -> Any:
+    def predict(x: Array) -> PyTree:
+        return predictor(placement.model_at(model, x))
+
+    def along(direction: Array) -> tuple[PyTree, PyTree]:
         return jax.jvp(predict, (x,), (direction,))
 
-    return jax.vmap(along, out_axes=(None, 0))(np.eye(x.size, dtype=x.dtype))
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(x.size, dtype=x.dtype))
 
 
 class Optima:
@@ -43,6 +51,7 @@ class Optima:
         self.visited: list[Point] = []
         self.evaluations = 0
         self.obstacle = ""
+        self._placement = space.placement(model)
         self._rng, self._tick = np.random.default_rng(0), tick
 
     def evaluate(self, x: np.ndarray) -> Point | None:
@@ -56,13 +65,13 @@ class Optima:
         self.visited.append(point._replace(prediction=None))
         return point
 
-    def _predict(self, x: np.ndarray) -> Any:
+    def _predict(self, x: np.ndarray) -> tuple[PyTree, PyTree] | None:
         self.evaluations += 1
         self._tick()
         # NaN only marks a point to step back from, or a table that the search must enlarge.
         with checks.fixed_sizes_accepted(), jax.debug_nans(False):
             rounded = on_device(x)
-            result = _linearized(self.model, rounded, self.objective.predictor, self.space.shapes)
+            result = _linearized(self.model, rounded, self.objective.predictor, self._placement)
         result = jax.tree.map(lambda leaf: np.asarray(leaf, float), result)
         return result if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)) else None
 
@@ -136,18 +145,28 @@ class Optima:
         """Enlarge the table of degrees to hold `x`, or else any quadrature. Whether one grew."""
         model = self.model
         try:
-            degrees = model.replace(**unpack(self.space.shapes, x)).degrees
+            roomier = with_room_for(model, unpack(self.space.shapes, x))
         except ValueError as error:
             self.obstacle = str(error)
             return False
-        if degrees.k_max > model.degrees.k_max:
-            self.model = model.replace(degrees=degrees)
-        elif model.bonds.unit is None:
-            self.model = model.replace(resolution=2 * (model.bonds.chosen_resolution or 1))
-        elif not model.rule._trusted:
+        if _largest_degrees(roomier) != _largest_degrees(model):
+            self.model = roomier
+        elif model.rule.is_glauber and _has_unequal_bonds(model):
+            self.model = model.replace(resolution=2 * (describe(model).chosen_resolution or 1))
+        elif not model.rule.is_trusted:
             name = type(model.rule).__name__
             self.obstacle = (
                 f"{name}.up gives no probability, or no finite derivative, at some values that "
                 f"were tried: bound its parameters with {name}.domains."
             )
         return self.model is not model
+
+
+def _largest_degrees(model: Model) -> list[int]:
+    return [each.degrees.k_max for each in describe(model).types]
+
+
+def _has_unequal_bonds(model: Model) -> bool:
+    """Whether the theory may need a quadrature."""
+    kinds = describe(model).kinds
+    return len(kinds) > 1 or any(kind.bonds.unit is None for kind in kinds)

@@ -113,7 +113,7 @@ def _compared_jvp(
 ) -> tuple[Array, Array]:
     _, parameters, comparison = primals
     values = _compared(*primals, observe=observe, taken=taken)
-    moving, change = _moving(parameters, tangents[1])
+    moving, moves = _moving(parameters, tangents[1])
     if not moving:
         return values, jnp.zeros_like(values)
 
@@ -125,7 +125,7 @@ def _compared_jvp(
     slopes = jnp.where(agreed, fine, 1)
     next_order = comparison._replace(floor=jnp.where(agreed, floor, _REJECTED))
     slopes = _compared(slopes, parameters, next_order, observe=observe, taken=taken)
-    change = jnp.broadcast_to(_flat(change), slopes.shape)
+    change = jnp.broadcast_to(_flat(moves), slopes.shape)
     return values, jnp.sum(slopes * _nan_if_rejected(change, agreed), axis=-1)
 
 

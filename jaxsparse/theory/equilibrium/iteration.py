@@ -63,7 +63,7 @@ class _Steps(NamedTuple):
     """The end of a run of plain steps."""
 
     more: Bool[Array, ""]
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
     laws: tuple[Array, Array, Array]
     """The last three, of which the first and the last are at odd times."""
     moved: Float[Array, ""]
@@ -96,7 +96,7 @@ def _plain_steps(cavity: CavityMap, start: Array, guidance: Guidance, most: Arra
         new = jnp.where(abs(done.spread) < guidance.capture, paramagnet, new)
         moved, to_goal, spread = _sums(abs(new - older), abs(new - guidance.goal), new * cells**2)
 
-        count = done.count + 1
+        count = done.taken + 1
         under_way = (moved > _noise(cavity)) & (to_goal > 4 * _near()) & (count < most)
         worthwhile = (count < _STEPS_PER_ROUND) | (moved < _BRISK * done.moved_earlier)
         more = (under_way & worthwhile) | (count % 2 == 1)
@@ -144,7 +144,7 @@ def iterate(cavity: CavityMap, start: Array, guidance: Guidance, max_steps: Arra
         )
         converged = still & (distance <= _near())
 
-        left -= jnp.maximum(steps.count, _STEPS_PER_ROUND)
+        left -= jnp.maximum(steps.taken, _STEPS_PER_ROUND)
         more = ~at_goal & ~converged & (left > 0) & jnp.isfinite(steps.moved)
         biases = jnp.where(converged, odd, earlier + leap)
         reached = jnp.where(jnp.isinf(guidance.goal[0]), converged, at_goal)
