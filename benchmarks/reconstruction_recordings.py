@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxsparse as js
 from benchmarks.timing import report
-from jaxsparse.cli.recordings import Options, read_recording
+from jaxsparse.inference.reconstruction.files import Options, read_recording
 
 
 def self_couplings_alone(early, late):

@@ -9,7 +9,8 @@ from typing import Any
 
 from jaxsparse import plot
 from jaxsparse._base.limits import set_limits
-from jaxsparse.cli import output, recordings
+from jaxsparse.cli import output
+from jaxsparse.inference.reconstruction import files as recordings
 from jaxsparse.inference.reconstruction import reconstruct
 from jaxsparse.storage import save
 

@@ -11,7 +11,7 @@ import scipy.sparse
 import jaxsparse as js
 from benchmarks.reconstruction_cases import Case, recording
 from jaxsparse.cli import main
-from jaxsparse.cli.recordings import Options, read_covariates, read_recording
+from jaxsparse.inference.reconstruction.files import Options, read_covariates, read_recording
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ACTIVE = np.array([[1, 0, 0], [0, 1, 1], [1, 1, 0], [0, 0, 1], [1, 0, 1], [0, 1, 0]])
@@ -140,7 +140,7 @@ def test_trials_with_their_own_clocks_are_kept_apart(read):
         ("time,unit\n0.5,a\n0.7,b\n1.2,Total\n", {}, "line 4 looks like a total"),
         ("a,b,c\n0,x,1\n1,1,0\n", {}, "line 2: a raster holds.*got 'x'"),
         ("time,unit\n5,a\n70,b\n", {}, "give --bin"),
-        ("time\tunit\n1,250\ta\n2,500\tb\n", {}, "decimals or thousands"),
+        ("time\tunit\n1,250\ta\n2,500\tb\n", {}, "line 2: the number '1,250' is ambiguous"),
         ("time,channel,unit\n0.5,3,a\n0.7,3,b\n", {}, "'channel' or 'unit' with --unit"),
         ("5 7\n9 3\n12 7\n", {}, "give both --time and --unit"),
         (b"MATLAB 7.3 MAT-file", {}, "-v7"),

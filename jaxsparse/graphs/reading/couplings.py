@@ -5,7 +5,6 @@ import copy
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +50,8 @@ def _readings(cell: str) -> dict[str, float]:
 
 def is_number(cell: str) -> bool:
     """Whether a clean cell is a number in either convention."""
-    return bool(_readings(cell))
+    cell = cell.translate(_DASHES)
+    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
 def _word(cell: str) -> str:
@@ -61,7 +61,7 @@ def _word(cell: str) -> str:
 class Vocabulary:
     """The built-in words and the user's, in any letter case."""
 
-    def __init__(self, words: Mapping[str, Any] | None) -> None:
+    def __init__(self, words: Mapping[str, float] | None) -> None:
         words = checks.instance("words", {} if words is None else words, Mapping, "a dict")  # type: ignore[type-abstract]
         self._values = dict(WORDS)
         for word, value in words.items():
@@ -83,11 +83,11 @@ class Vocabulary:
         return self.get(cell) is not None or is_number(cell)
 
 
-class CouplingColumn:
+class NumberColumn:
     """Collects one column. A number such as 1,234 waits until the file shows its decimal mark."""
 
-    def __init__(self, vocabulary: Vocabulary, decimal: str | None, delimiter: str) -> None:
-        self._vocabulary = vocabulary
+    def __init__(self, what: str, decimal: str | None, delimiter: str) -> None:
+        self._what = what
         self._decimal = decimal
         self._delimiter = delimiter
         self._evidence = option(decimal=decimal)
@@ -97,7 +97,7 @@ class CouplingColumn:
         self._has_integers = False
 
     def add(self, cell: str, line: int) -> None:
-        """Append the coupling in `cell`."""
+        """Append the value in `cell`."""
         value = self._cache.get(cell)
         if value is None:
             if self._decimal == "." and _PLAIN.fullmatch(cell):
@@ -105,24 +105,15 @@ class CouplingColumn:
             else:
                 value = self._parse(clean(cell), line)
             if math.isinf(value):
-                raise ValueError(f"line {line}: the coupling {cell!r} is too large to be finite")
+                raise ValueError(f"line {line}: {self._what} {cell!r} is too large to be finite")
             if len(self._cache) < _CACHED and not math.isnan(value):
                 self._cache[cell] = value
         self._values.append(value)
 
     def _parse(self, cell: str, line: int) -> float:
-        named = self._vocabulary.get(cell)
-        if named is not None:
-            return named
         readings = _readings(cell)
         if not readings:
-            problem = f"unknown coupling {cell[:60]!r}" if cell else "the coupling is missing"
-            example = {cell[:60]: int(bool(cell) and cell.casefold() not in MISSING)}
-            raise ValueError(
-                f"line {line}: {problem}. Give its value, as in {option(words=example)}, choose "
-                f"another column with {option(coupling=...)}, or give up all weights and signs "
-                f"with {option(coupling=False)}"
-            )
+            raise ValueError(f"line {line}: {self._what} must be a number, got {cell!r}")
         if len(readings) == 2 and readings["."] == readings[","]:
             self._has_integers = True
             return readings["."]
@@ -140,7 +131,7 @@ class CouplingColumn:
         return readings[self._decimal]
 
     def finish(self) -> np.ndarray:
-        """All the couplings."""
+        """All the values."""
         values = np.array(self._values)
         if self._undecided:
             mark = self._decimal or self._customary_mark()
@@ -162,3 +153,26 @@ class CouplingColumn:
             f"line {line}: the number {cell!r} is ambiguous: pass {option(decimal='.')} to read it "
             f"as {readings['.']:g}, or {option(decimal=',')} to read it as {readings[',']:g}"
         )
+
+
+class CouplingColumn(NumberColumn):
+    """A column of numbers, signs and words."""
+
+    def __init__(self, vocabulary: Vocabulary, decimal: str | None, delimiter: str) -> None:
+        super().__init__("the coupling", decimal, delimiter)
+        self._vocabulary = vocabulary
+
+    def _parse(self, cell: str, line: int) -> float:
+        named = self._vocabulary.get(cell)
+        if named is not None:
+            return named
+        if not is_number(cell):
+            problem = f"unknown coupling {cell[:60]!r}" if cell else "the coupling is missing"
+            likely = 1 if cell and cell.casefold() not in MISSING else 0
+            raise ValueError(
+                f"line {line}: {problem}. Give its value, as in "
+                f"{option(words={cell[:60]: likely})}, choose another column with "
+                f"{option(coupling=...)}, or give up all weights and signs with "
+                f"{option(coupling=False)}"
+            )
+        return super()._parse(cell, line)

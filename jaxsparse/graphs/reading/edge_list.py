@@ -12,15 +12,15 @@ from jaxsparse.graphs.reading.couplings import is_number
 from jaxsparse.graphs.reading.document import Document
 from jaxsparse.graphs.reading.header import choose_columns, is_header, is_numbered_header
 from jaxsparse.graphs.reading.rows import SPACES, Row, quote, tidy
-from jaxsparse.graphs.reading.table import Table
+from jaxsparse.graphs.reading.table import LinkTable
 
 _LONGEST_TITLE = 50
 
 
-def read(doc: Document) -> Table:
+def read(doc: Document) -> LinkTable:
     """The table of a file that has one link per row, perhaps below titles and a header."""
     guess = _Guess(doc)
-    return Table(guess.rows(), guess.names, guess.columns, audit=guess.audit)
+    return LinkTable(guess.rows(), guess.names, guess.columns, audit=guess.audit)
 
 
 class _Guess:
@@ -42,7 +42,7 @@ class _Guess:
         header = self._header(top)
         self.certain = bool(header)
         start = top.index(header) + 1 if header else self._first_link(top)
-        self.titles, rows = rows[: start - self.certain], rows[start:]
+        self.titles, rows = rows[: start - 1 if header else start], rows[start:]
         if not rows:
             raise ValueError(f"there are no links below the header {quote(header)}")
         self.first_line, table = rows[0][0], [cells for _, cells in rows]
@@ -73,7 +73,8 @@ class _Guess:
     def _header(self, top: list[list[str]]) -> list[str]:
         """The row that is surely the header, if there is one."""
         found = [cells for cells in top if is_header(cells, self.doc)]
-        found = found or top[: is_numbered_header(top[0], top[1:])]
+        if not found and is_numbered_header(top[0], top[1:]):
+            found = top[:1]
         # A title such as "Links from genes to genes" has a header's words, but not its length.
         found = [cells for cells in found if not self.spaced or self.width - len(cells) in (0, 1)]
         if self.doc.header and not found:
@@ -144,7 +145,9 @@ class _Guess:
         doubtful = []
         for line, cells in self.titles:
             fits = max(source, target) < len(cells) <= self.width
-            if fits and is_node(cells[source]) + is_node(cells[target]) > self.certain:
+            # Above a sure header, one node's name in a title may be chance.
+            suspect = all if self.certain else any
+            if fits and suspect(is_node(cells[end]) for end in (source, target)):
                 flaw = "it is unlike the links" if is_weighted(cells) else "its coupling is unknown"
                 raise ValueError(
                     f"line {line}: the row {quote(cells)} is ambiguous: it names a node, but "

@@ -11,7 +11,7 @@ from jaxsparse.graphs.reading.couplings import is_number
 from jaxsparse.graphs.reading.document import Document
 from jaxsparse.graphs.reading.header import is_header, is_numbered_header
 from jaxsparse.graphs.reading.rows import SAMPLE, SPACES, Row, clean, quote, tidy
-from jaxsparse.graphs.reading.table import Table, counted_rows, named_table, numbered_nodes
+from jaxsparse.graphs.reading.table import LinkTable, counted_rows, named_table, numbered_nodes
 
 _COMMENTS = r"(?:\s*[#%].*\n)*\s*"
 _KONECT = (
@@ -50,7 +50,9 @@ def recognise(doc: Document) -> str:
     guesses = {"topo": _is_topo, "sif": _is_sif}
     if ".sif" not in doc.suffixes and not doc.names_ends:
         guesses = {"matrix": matrices.is_matrix, **guesses, "gset": _is_gset}
-    suffixes = ["topo", "gml", "graphml"] + ["mtx"] * (not doc.skip and not doc.names_ends)
+    suffixes = ["topo", "gml", "graphml"]
+    if not (doc.skip or doc.names_ends):  # Either one asks for the rows as an edge list.
+        suffixes.append("mtx")
     named = (name for name in suffixes if f".{name}" in doc.suffixes)
     guessed = (name for name, fits in guesses.items() if doc.sample and fits(doc))
     return next(itertools.chain(named, guessed), "edges")
@@ -93,7 +95,7 @@ def _is_gset(doc: Document) -> bool:
     return not doc.skip or (ordered and int(counts[1]) == sum(1 for _ in doc.rows()))
 
 
-def read_topo(doc: Document) -> Table:
+def read_topo(doc: Document) -> LinkTable:
     """RACIPE: an edge list whose third column is 1 for activation and 2 for inhibition."""
     table = edge_list.read(doc)
     names = [name.casefold() for name in table.names]
@@ -122,7 +124,7 @@ def read_topo(doc: Document) -> Table:
     return table._replace(rows=itertools.starmap(signed, table.rows)) if used else table
 
 
-def read_sif(doc: Document) -> Table:
+def read_sif(doc: Document) -> LinkTable:
     """Cytoscape: a node alone, or a source, a relation and its targets. Repeats count once."""
     if doc.delimiter is None:
         tabs = any("\t" in line.strip() for line in doc.lines())
@@ -130,9 +132,8 @@ def read_sif(doc: Document) -> Table:
             doc.dialect = dataclasses.replace(doc.dialect, delimiter="\t" if tabs else SPACES)
     doc.vocabulary = doc.vocabulary.with_defaults(_RELATIONS)
     rows = [(line, [*filter(None, tidy(cells))]) for line, cells in doc.rows()]
-    rows = rows[
-        bool(rows and (is_header(rows[0][1][:3], doc) if doc.header is None else doc.header)) :
-    ]
+    if rows and (is_header(rows[0][1][:3], doc) if doc.header is None else doc.header):
+        rows = rows[1:]
     if doc.format is None and len({len(cells) for _, cells in rows}) == 1 and len(rows[0][1]) > 3:
         line, cells = rows[0]
         if ".sif" not in doc.suffixes or is_number(cells[-1]) > is_number(cells[2]):
@@ -167,7 +168,7 @@ def read_sif(doc: Document) -> Table:
     )
 
 
-def read_konect(doc: Document) -> Table:
+def read_konect(doc: Document) -> LinkTable:
     """KONECT: "% sym", "% asym" or "% bip", and perhaps "%" with the links and the two sizes."""
     declared = re.match(_KONECT, "".join(itertools.islice(doc.lines(), 10)), re.IGNORECASE)
     if not declared:
@@ -205,7 +206,7 @@ def _gset_rows(doc: Document) -> Iterable[Row]:
     )
 
 
-def read_gset(doc: Document) -> Table:
+def read_gset(doc: Document) -> LinkTable:
     """Gset: the numbers of nodes and of edges, and then each two-way edge once, with its weight."""
     rows = iter(_gset_rows(doc))
     line, cells = next(rows, (1, []))
@@ -224,7 +225,7 @@ def read_gset(doc: Document) -> Table:
     return named_table(doc, names, links, nodes=numbered_nodes(size), two_way=True)
 
 
-READERS: dict[str, Callable[[Document], Table]] = {
+READERS: dict[str, Callable[[Document], LinkTable]] = {
     "edges": edge_list.read,
     "sif": read_sif,
     "topo": read_topo,

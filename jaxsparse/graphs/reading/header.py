@@ -75,9 +75,9 @@ def choose_columns(
     A named format knows its `ends`.
     """
     width = len(names) or len(table[0])
-    first = min(
-        next((i for i, cell in enumerate(row) if cell), 0) for row in [names][: len(names)] or table
-    )
+    # Empty columns at the left are a margin.
+    judged = [names] if names else table
+    first = min(next((i for i, cell in enumerate(row) if cell), 0) for row in judged)
     source = _index("source", doc.source, names, width)
     target = _index("target", doc.target, names, width)
     if source is None or target is None:

@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 from jaxsparse.graphs.reading.couplings import is_number
 from jaxsparse.graphs.reading.document import Document
 from jaxsparse.graphs.reading.rows import SPACES, clean
-from jaxsparse.graphs.reading.table import Table, named_table, numbered_nodes
+from jaxsparse.graphs.reading.table import LinkTable, named_table, numbered_nodes
 
 _GML_TOKEN = re.compile(r'\n|#.*|"[^"]*"|[\[\]]|[^\s\[\]]+')
 
@@ -26,7 +26,7 @@ class _Edge(NamedTuple):
     attributes: dict[str, str]
 
 
-def _table(doc: Document, nodes: list[tuple[Any, dict[str, str]]], edges: list[_Edge]) -> Table:
+def _table(doc: Document, nodes: list[tuple[Any, dict[str, str]]], edges: list[_Edge]) -> LinkTable:
     """A column for each attribute of the edges, and the nodes named by their labels or ids."""
     label = {node: node for node, _ in nodes}
     if None in label or len(label) < len(nodes):
@@ -59,7 +59,7 @@ def _table(doc: Document, nodes: list[tuple[Any, dict[str, str]]], edges: list[_
     )
 
 
-def read_gml(doc: Document) -> Table:
+def read_gml(doc: Document) -> LinkTable:
     """A graph is a list of keys and values, and is undirected unless it says "directed 1"."""
     graphs = [value for _, key, value in _gml_list(doc) if key == "graph"]
     if len(graphs) != 1 or isinstance(graphs[0], str):
@@ -110,7 +110,7 @@ def _gml_attributes(entries: list) -> Iterator[tuple[str, str]]:
             yield from (("arrow", arrow) for _, name, arrow in value if name == "targetArrow")
 
 
-def read_graphml(doc: Document) -> Table:
+def read_graphml(doc: Document) -> LinkTable:
     """Attributes are declared by keys, with defaults. An edge may overrule its graph's kind."""
     parser: Any = ElementTree.XMLPullParser(["start"])
     lines: dict[ElementTree.Element, int] = {}
@@ -156,7 +156,7 @@ def read_graphml(doc: Document) -> Table:
     return _table(doc, nodes, edges)
 
 
-def read_pajek(doc: Document) -> Table:
+def read_pajek(doc: Document) -> LinkTable:
     """*Vertices are numbered from 1. *Arcs are one-way and *Edges two-way, singly or in lists."""
     sections = _pajek_sections(doc)
     if [name for name, _, _ in sections].count("vertices") != 1 or sections[0][0] != "vertices":

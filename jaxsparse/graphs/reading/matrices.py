@@ -4,6 +4,7 @@ import collections
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from jaxsparse._base.advice import option
 from jaxsparse.graphs.reading.couplings import MISSING, is_number
@@ -11,13 +12,15 @@ from jaxsparse.graphs.reading.document import Document
 from jaxsparse.graphs.reading.header import is_header
 from jaxsparse.graphs.reading.rows import SAMPLE, Row, clean, quote, tidy
 from jaxsparse.graphs.reading.table import (
-    Table,
+    LinkTable,
     counted_rows,
     named_table,
     numbered_nodes,
     whole_number,
 )
 
+_SMALL = 4
+"""The widest that a plain edge list gets: two nodes, a coupling and a time."""
 _ZERO = re.compile(r"\s*([+-]?(0+[.,]?0*|[.,]0+)([eE][+-]?\d+)?)?\s*")
 _BANNER = re.compile(
     r"\s*%+\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+"
@@ -27,7 +30,7 @@ _BANNER = re.compile(
 
 def _table(
     doc: Document, entries: Iterable[Row], nodes: Iterable[str], two_way: bool, otherwise: str = ""
-) -> Table:
+) -> LinkTable:
     """The table of entries [row, column, value], saying which way they were read."""
     if doc.matrix_rows is None and not two_way:
         doc.notes.append(
@@ -40,94 +43,162 @@ def _table(
     return named_table(doc, [*ends, "weight"], links, nodes=nodes, two_way=two_way, is_matrix=True)
 
 
-def _frame(doc: Document) -> tuple[list[str], list[Row], bool]:
-    """The names across the top, the first rows below them, and whether those start with a name."""
-    width = max(len(cells) for _, cells in doc.sample[len(doc.sample) // 2 :])
-    titles = itertools.takewhile(lambda row: len(row[1]) < width - 1, doc.sample)
-    rows = doc.sample[sum(not is_number(cells[0]) for _, cells in titles) :]
-    first, side = rows[0][1], [cells[0] for _, cells in rows[1:]]
-    cornerless = len(first) < width
-    across = first[not cornerless :]
-    # Numbers are names if they come again down the side, or count the columns.
-    again = len({*side}) == len(side) and {*side} <= {*across} and len({*across}) == len(across)
-    again = again and (len(side) > 3 or cornerless or not is_number(first[0]))
-    counting = first in ([str(n + k) for n in range(width)] for k in (0, 1))
-    has_side = again or not all(_is_entry(cell, doc) for cell in side)
-    named = again or (has_side and not first[0]) or not all(_is_entry(n, doc) for n in first[1:])
-    named = named or (counting and len(side) == min(width, SAMPLE - 1))
-    if not (named if doc.header is None else doc.header):
-        return [], rows, not _is_entry(first[0], doc)
-    has_side = has_side or cornerless or not first[0]
-    return across if has_side else first, rows[1:], has_side
+class _Frame(NamedTuple):
+    """Where a dense matrix has its names.
+
+    corner   top   top   top        The corner, the top and the side may each be absent.
+    side     entries ...
+    side     entries ...
+    """
+
+    heading: list[str]
+    """The row that holds the names across the top, or nothing."""
+    top: list[str]
+    rows: list[Row]
+    """The first rows below the top."""
+    has_side: bool
+
+    def entries(self, cells: list[str]) -> list[str]:
+        return cells[1:] if self.has_side else cells
 
 
 def _is_entry(cell: str, doc: Document) -> bool:
     return not cell or cell.casefold() in MISSING or doc.vocabulary.is_coupling(cell)
 
 
+def _all_entries(cells: list[str], doc: Document) -> bool:
+    return all(_is_entry(cell, doc) for cell in cells)
+
+
+def _frame(doc: Document) -> _Frame:
+    """The frame that the first rows suggest."""
+    width = max(len(cells) for _, cells in doc.sample[len(doc.sample) // 2 :])
+    # A title is shorter than a row of names without its corner, and starts with a word.
+    short = itertools.takewhile(lambda row: len(row[1]) < width - 1, doc.sample)
+    titles = sum(not is_number(cells[0]) for _, cells in short)
+    rows = doc.sample[titles:]
+
+    first, side = rows[0][1], [cells[0] for _, cells in rows[1:]]
+    has_corner = len(first) >= width
+    across = first[1:] if has_corner else first
+    alike = _named_alike(across, side, numeric_corner=has_corner and is_number(first[0]))
+    side_has_names = alike or not _all_entries(side, doc)
+
+    has_top = doc.header
+    if has_top is None:
+        has_top = (
+            alike
+            or not _all_entries(first[1:], doc)
+            or (side_has_names and not first[0])
+            or _numbers_the_columns(first, width, len(side))
+        )
+    if not has_top:
+        return _Frame([], [], rows, has_side=not _is_entry(first[0], doc))
+    has_side = side_has_names or not has_corner or not first[0]
+    return _Frame(first, across if has_side else first, rows[1:], has_side)
+
+
+def _named_alike(across: list[str], side: list[str], numeric_corner: bool) -> bool:
+    """Whether the first column repeats the first row, which makes names even of numbers."""
+    distinct = len({*side}) == len(side) and len({*across}) == len(across)
+    could_be_chance = numeric_corner and len(side) < _SMALL
+    return distinct and {*side} <= {*across} and not could_be_chance
+
+
+def _numbers_the_columns(first: list[str], width: int, rows_below: int) -> bool:
+    """Whether the first row counts from 0 or 1, and the rest is square as far as it is sampled."""
+    counts = any(first == [str(start + n) for n in range(width)] for start in (0, 1))
+    return counts and rows_below == min(width, SAMPLE - 1)
+
+
 def is_matrix(doc: Document) -> bool:
     """Whether the rows hold couplings, and are square or named alike on both axes."""
     if doc.matrix_rows or len(doc.sample) < 3:
         return bool(doc.matrix_rows)
-    top, rows, has_side = _frame(doc)
-    side = {cells[0] for _, cells in rows if has_side}
-    body = [cells[has_side:] for _, cells in rows]
+    frame = _frame(doc)
+    body = [frame.entries(cells) for _, cells in frame.rows]
+    if not body:
+        return False
+    side = {cells[0] for _, cells in frame.rows} if frame.has_side else set()
+    shared_names = sum(not is_number(name) for name in side & {*frame.top})
     counts = collections.Counter(itertools.chain(*body))
-    odd = sum(count for cell, count in counts.items() if not _is_entry(cell, doc))
-    shared = sum(not is_number(name) for name in side & {*top})
-    # A few odd cells should be errors in a matrix, and not make an edge list of it.
-    if not body or odd > (counts.total() / 4 if shared > 1 else len(body) // 3):
+    odd_cells = sum(count for cell, count in counts.items() if not _is_entry(cell, doc))
+
+    # A few odd cells should be errors in a matrix, and not make an edge list of it. Names that
+    # both axes share excuse more of them. An edge list of names has at least one in every row.
+    excused = counts.total() / 4 if shared_names > 1 else len(body) // 3
+    if odd_cells > excused:
         return False
-    if shared > bool(odd) or (top and side == {*top}):
+    if shared_names >= (2 if odd_cells else 1) or (frame.top and side == {*frame.top}):
         return True
-    size = len(top) or max(map(len, body))
-    if is_header(doc.sample[-len(rows) - bool(top)][1][:4], doc) or (odd and size <= 4):
+
+    # The names settle nothing, so the shape must.
+    if is_header((frame.heading or frame.rows[0][1])[:_SMALL], doc):
         return False
-    if size != len(body) or size > 4:
-        return size >= len(body) > 4
-    # So small a square could be an edge list, but hardly with these nodes or an empty diagonal.
-    nodes = {whole_number(cell) for cells in body for cell in cells[:2]}
-    diagonal = "".join(cell for i, cells in enumerate(body) for cell in cells[i : i + 1])
-    return bool({None, -1} & nodes) or nodes <= {0, 1} or not diagonal.strip("0.,e+-")
+    size = len(frame.top) or max(map(len, body))
+    if size > _SMALL:
+        return _SMALL < len(body) <= size  # The sample may end before the last row.
+    return size == len(body) and not odd_cells and _unlike_links(body)
 
 
-def read_dense(doc: Document) -> Table:
+def _unlike_links(square: list[list[str]]) -> bool:
+    """A small square could be an edge list, but hardly with these nodes or an empty diagonal."""
+    nodes = {whole_number(cell) for cells in square for cell in cells[:2]}
+    unlikely_nodes = None in nodes or -1 in nodes or nodes <= {0, 1}
+    diagonal = "".join(cells[i] for i, cells in enumerate(square) if i < len(cells))
+    return unlikely_nodes or not diagonal.strip("0.,e+-")
+
+
+def read_dense(doc: Document) -> LinkTable:
     """A row per node. With names on both axes, the two may differ in order and in members."""
-    top, first, has_side = _frame(doc) if doc.sample else ([], [], False)
-    if not first:
+    frame = _frame(doc) if doc.sample else None
+    if not (frame and frame.rows):
         raise ValueError("the matrix has no rows")
-    rows = [line for line, _ in doc.rows() if line >= first[0][0]]
-    side = [clean(cells[0]) for line, cells in doc.rows() if has_side and line >= rows[0]]
-    numbers = [str(node) for node in range(len(rows))]
+
+    def body() -> Iterator[Row]:
+        return (row for row in doc.rows() if row[0] >= frame.rows[0][0])
+
+    first_cells = [clean(cells[0]) for _, cells in body()]
+    count = len(first_cells)
+    side, top = _names(first_cells if frame.has_side else [], frame.top, count)
+    if unmatched := len({*side} ^ {*top}):
+        doc.notes.append(f"{unmatched} name(s) stand on only one axis of the matrix")
+    as_links = f". For one link per row, pass {option(format='edges')}"
+
+    def entries() -> Iterator[Row]:
+        for name, (line, row) in zip(side, body(), strict=False):
+            cells = frame.entries(row)
+            if len(side) != count or len(cells) < len(top) or tidy(cells[len(top) :]):
+                raise ValueError(
+                    f"line {line}: a matrix must be square, or have names on both axes, but one of "
+                    f"its {count} rows has {len(cells)} entries{as_links}"
+                )
+            yield from ((line, [name, *entry]) for entry in zip(top, cells, strict=False))
+
+    return _table(doc, entries(), side + top, False, "" if frame.has_side else as_links)
+
+
+def _names(side: list[str], top: list[str], count: int) -> tuple[list[str], list[str]]:
+    """The nodes of the `count` rows and of the columns. An axis without names takes the other's."""
     # R and pandas number the axis of a matrix that has no names of its own.
     worded = [axis for axis in (side, top) if not all(map(str.isdecimal, axis))]
     if len(worded) == 1 and len(side) == len(top):
         side = top = worded[0]
+    numbers = [str(node) for node in range(count)]
     side, top = side or top or numbers, top or side or numbers
     if len({*side}) < len(side) or len({*top}) < len(top) or "" in side + top:
         raise ValueError("the names of the matrix's rows, or of its columns, repeat or are missing")
-    if top != side and [re.sub(r"^(?=\d)", "X", re.sub(r"[^\w.]", ".", n)) for n in side] == top:
-        top = side  # R rewrites column names so that they can be variables.
-    otherwise = "" if has_side else f". For one link per row, pass {option(format='edges')}"
-    if unmatched := len({*side} ^ {*top}):
-        doc.notes.append(f"{unmatched} name(s) stand on only one axis of the matrix")
-
-    def entries() -> Iterator[Row]:
-        body = (row for row in doc.rows() if row[0] >= rows[0])
-        for name, (line, cells) in zip(side, body, strict=False):
-            cells = cells[has_side:]
-            if len(side) != len(rows) or len(cells) < len(top) or tidy(cells[len(top) :]):
-                raise ValueError(
-                    f"line {line}: a matrix must be square, or have names on both axes, but one of "
-                    f"its {len(rows)} rows has {len(cells)} entries. For one link per row, pass "
-                    f"{option(format='edges')}"
-                )
-            yield from ((line, [name, *entry]) for entry in zip(top, cells, strict=False))
-
-    return _table(doc, entries(), side + top, False, otherwise)
+    if top == [_as_r_variable(name) for name in side]:
+        top = side
+    return side, top
 
 
-def read_matrix_market(doc: Document) -> Table:
+def _as_r_variable(name: str) -> str:
+    """R rewrites the names of columns, and not those of rows."""
+    return re.sub(r"^(?=\d)", "X", re.sub(r"[^\w.]", ".", name))
+
+
+def read_matrix_market(doc: Document) -> LinkTable:
     """Entries with their places, counted from 1, or column by column. Symmetry stores a half."""
     first = next((line for line in doc.lines() if line.strip()), "")
     if not (banner := _BANNER.match(first.casefold())):
@@ -140,24 +211,34 @@ def read_matrix_market(doc: Document) -> Table:
     numbered = enumerate(map(str.split, doc.lines()), 1)
     rows = (row for row in numbered if row[1] and not row[1][0].startswith(("%", "#")))
     line, counts = next(rows, (1, []))
-    whole = len(counts) == 2 + (layout == "coordinate") and all(map(str.isdecimal, counts))
+    wanted = 3 if layout == "coordinate" else 2  # Rows, columns, and perhaps entries.
+    whole = len(counts) == wanted and all(map(str.isdecimal, counts))
     if not whole or int(counts[0]) != int(counts[1]):
         raise ValueError(f"line {line}: expected the size of a square matrix, got {quote(counts)}")
     size, skew = int(counts[0]), symmetry == "skew-symmetric"
     nodes, two_way = numbered_nodes(size), symmetry in ("symmetric", "hermitian")
     if layout == "coordinate":
-        entries = counted_rows(rows, 3 - (field == "pattern"), size, int(counts[2]), line, two_way)
+        width = 2 if field == "pattern" else 3
+        entries = counted_rows(rows, width, size, int(counts[2]), line, two_way)
     else:
-        values = [(line, cell) for line, cells in rows for cell in cells]
-        count = size**2 if symmetry == "general" else size * (size + 1 - 2 * skew) // 2
-        if len(values) != count:
-            raise ValueError(f"line {line} announces {count} entries, but there are {len(values)}")
-        columns = range(1, size + 1)
-        places = (
-            (i, j) for j in columns for i in columns if symmetry == "general" or i >= j + skew
-        )
-        entries = ((n, [str(i), str(j), x]) for (n, x), (i, j) in zip(values, places, strict=True))
+        entries = _by_columns(rows, size, symmetry, line)
     return _table(doc, _with_opposites(entries) if skew else entries, nodes, two_way)
+
+
+def _by_columns(rows: Iterable[Row], size: int, symmetry: str, announced: int) -> Iterator[Row]:
+    """The entries of the dense layout: all, the lower triangle, or that without its diagonal."""
+    values = [(line, cell) for line, cells in rows for cell in cells]
+    gap = 1 if symmetry == "skew-symmetric" else 0
+    count = size**2 if symmetry == "general" else size * (size + 1 - 2 * gap) // 2
+    if len(values) != count:
+        raise ValueError(f"line {announced} announces {count} entries, but there are {len(values)}")
+    places = (
+        (row, column)
+        for column in range(1, size + 1)
+        for row in range(1 if symmetry == "general" else column + gap, size + 1)
+    )
+    pairs = zip(values, places, strict=True)
+    return ((line, [str(row), str(column), value]) for (line, value), (row, column) in pairs)
 
 
 def _with_opposites(entries: Iterable[Row]) -> Iterator[Row]:

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 from jaxsparse._base import archive, checks
 from jaxsparse._base.advice import option
@@ -148,15 +147,17 @@ def read_graph(
     return graph
 
 
-def _name_or_number(name: str, value: Any) -> Column:
+def _name_or_number(name: str, value: object) -> Column:
     return value if isinstance(value, str) else checks.integer(name, value)
 
 
-def _string(name: str, value: Any) -> str:
+def _string(name: str, value: object) -> str:
     return checks.instance(name, value, str, "a string, or several")
 
 
-def _several(name: str, value: Any, check: Callable[[str, Any], Any] = _string) -> tuple | None:
+def _several(
+    name: str, value: object, check: Callable[[str, object], Column] = _string
+) -> tuple | None:
     """One value or many as a tuple. False and the empty string stand for none."""
     if value is None or value is False:
         return None if value is None else ()

@@ -6,7 +6,7 @@ import decimal
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ _TWO_WAY_TYPES = {"electrical", "electric", "elec", "ej", "gj", "gap", "undirect
 }
 
 
-class Table(NamedTuple):
+class LinkTable(NamedTuple):
     """Rows of one width, each a link."""
 
     rows: Iterable[Row]
@@ -41,13 +41,15 @@ class Table(NamedTuple):
     """Checks what was guessed, once all links are known."""
 
 
-def named_table(doc: Document, names: list[str], rows: Iterable[Row], **fields: object) -> Table:
+def named_table(
+    doc: Document, names: list[str], rows: Iterable[Row], **fields: object
+) -> LinkTable:
     """The table of a format that says which columns are "source" and "target"."""
     rest = iter(rows)
     first = list(rest if isinstance(rows, list) else itertools.islice(rest, SAMPLE))
     ends = names.index("source"), names.index("target")
     columns = choose_columns(doc, names, [cells for _, cells in first], ends)
-    return Table(itertools.chain(first, rest), names, columns, **fields)  # type: ignore[arg-type]
+    return LinkTable(itertools.chain(first, rest), names, columns, **fields)  # type: ignore[arg-type]
 
 
 def numbered_nodes(size: int) -> Iterator[str]:
@@ -80,69 +82,99 @@ def counted_rows(
         )
 
 
-def collect(table: Table, doc: Document) -> Links:
+class _Nodes:
+    """Numbers the nodes in the order in which they appear."""
+
+    def __init__(self, table: LinkTable, fold_case: bool) -> None:
+        self.numbers: dict[str, int] = {}
+        self.by_cell: dict[str, int] = {}
+        """The cells that have passed `ends_of`, so that most rows cost two look-ups."""
+        self._fold_case = fold_case
+        self._columns = table.columns.source, table.columns.target
+        self._heading = [name.casefold() for name in table.names]
+
+    def number(self, cell: str) -> int:
+        return self.numbers.setdefault(self._name(cell), len(self.numbers))
+
+    def ends_of(self, line: int, cells: list[str]) -> list[int] | None:
+        """The source and target of a row, or None if it is no link."""
+        ends = [cells[column] for column in self._columns]
+        source, target = map(self._name, ends)
+        # Files that were joined end to end have their header again in the middle.
+        in_heading = source.casefold() in self._heading
+        if in_heading and [*map(str.casefold, tidy(cells))] == self._heading:
+            return None
+        if not (source and target):
+            if not tidy(cells):
+                return None
+            raise ValueError(f"line {line}: the row {quote(cells)} lacks a source or target")
+        if "\n" in source + target:
+            raise ValueError(f"line {line}: the row {quote(cells)} has a line break in a name")
+        numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in (source, target)]
+        self.by_cell.update(zip(ends, numbers, strict=True))
+        return numbers
+
+    def _name(self, cell: str) -> str:
+        return clean(cell).casefold() if self._fold_case else clean(cell)
+
+
+def collect(table: LinkTable, doc: Document) -> Links:
     """One link per row, with the nodes numbered in the order of their sorted labels."""
-    source, target, factors, flags = table.columns
+    source, target, _, _ = table.columns
     rest = iter(table.rows)
     first = list(itertools.islice(rest, SAMPLE))
     texts = _text_columns(first, table.columns)
     types = _TWO_WAY_TYPES if doc.two_way is None else {kind.casefold() for kind in doc.two_way}
     typed: dict[str, list[int]] = collections.defaultdict(list)
-    values = {
-        index: CouplingColumn(
-            doc.vocabulary.with_defaults(FLAGS if index in flags else {}),
-            doc.decimal,
-            doc.dialect.delimiter,
-        )
-        for index in factors + flags
-    }
+    values = _coupling_columns(table.columns, doc)
     readers = [(index, column.add) for index, column in values.items()]
-    numbers: dict[str, int] = collections.defaultdict(itertools.count().__next__)
-    spell = (lambda cell: clean(cell).casefold()) if doc.fold_case else clean
-    heading = [name.casefold() for name in table.names]
-    ends = array.array("i")
-    # Cells that have passed the checks below, so that most rows cost two look-ups.
-    known: dict[str, int] = {}
+    nodes, ends = _Nodes(table, doc.fold_case), array.array("i")
+    known = nodes.by_cell.get
     for line, cells in itertools.chain(first, rest):
-        start, end = known.get(cells[source]), known.get(cells[target])
-        if start is None or end is None:
-            names = spell(cells[source]), spell(cells[target])
-            # Files that were joined end to end have their header again in the middle.
-            if names[0].casefold() in heading and [*map(str.casefold, tidy(cells))] == heading:
-                continue
-            if not all(names) or "\n" in names[0] + names[1]:
-                if not tidy(cells):
-                    continue
-                problem = "has a line break in a name" if all(names) else "lacks a source or target"
-                raise ValueError(f"line {line}: the row {quote(cells)} {problem}")
-            start = known[cells[source]] = numbers[names[0]]
-            end = known[cells[target]] = numbers[names[1]]
+        pair: Any = known(cells[source]), known(cells[target])
+        if None in pair and not (pair := nodes.ends_of(line, cells)):
+            continue
         for index in texts:
             if (kind := cells[index].strip().casefold()) in types:
                 typed[kind].append(len(ends) // 2)
-        ends.append(start)
-        ends.append(end)
+        ends.extend(pair)
         for index, add in readers:
             add(cells[index], line)
     for name in table.nodes:
-        numbers.setdefault(spell(name), len(numbers))
-    if not numbers:
+        nodes.number(name)
+    if not nodes.numbers:
         raise ValueError("there are no links, and no nodes")
 
-    couplings = np.ones(len(ends) // 2)
-    for index in factors:
-        couplings *= values[index].finish()
-    if flags:
-        couplings *= values[flags[0]].finish() - values[flags[1]].finish()
-    labels, ranks = _sorted_labels(list(numbers))
-    nodes = ranks[np.array(ends)]
-    links = Links(nodes[::2], nodes[1::2], couplings, labels)
+    couplings = _couplings(table.columns, values, len(ends) // 2)
+    labels, ranks = _sorted_labels(list(nodes.numbers))
+    sources, targets = ranks[np.array(ends)].reshape(-1, 2).T
+    links = Links(sources, targets, couplings, labels)
     links = links._replace(two_way=np.array(table.two_way, bool))
     two_way = links.two_way | _typed_two_way(links, typed, doc)
     table.audit(links)
-    _note_doubtful_names(set(numbers), doc.notes)
+    _note_doubtful_names(set(nodes.numbers), doc.notes)
     kept = couplings != 0 if table.is_matrix else slice(None)
-    return Links(links.sources[kept], links.targets[kept], couplings[kept], labels, two_way[kept])
+    return Links(sources[kept], targets[kept], couplings[kept], labels, two_way[kept])
+
+
+def _coupling_columns(columns: Columns, doc: Document) -> dict[int, CouplingColumn]:
+    """An empty collector for each column that enters the coupling."""
+    vocabularies = dict.fromkeys(columns.factors, doc.vocabulary)
+    vocabularies |= dict.fromkeys(columns.flags, doc.vocabulary.with_defaults(FLAGS))
+    return {
+        index: CouplingColumn(vocabulary, doc.decimal, doc.dialect.delimiter)
+        for index, vocabulary in vocabularies.items()
+    }
+
+
+def _couplings(columns: Columns, values: dict[int, CouplingColumn], count: int) -> np.ndarray:
+    couplings = np.ones(count)
+    for index in columns.factors:
+        couplings *= values[index].finish()
+    if columns.flags:
+        up, down = (values[index].finish() for index in columns.flags)
+        couplings *= up - down
+    return couplings
 
 
 def _text_columns(rows: list[Row], columns: Columns) -> list[int]:

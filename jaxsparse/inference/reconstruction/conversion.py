@@ -9,6 +9,7 @@ import scipy.sparse
 
 from jaxsparse._base import checks, limits
 from jaxsparse.graphs.labels import Labels, as_labels
+from jaxsparse.inference.spins import Signs, as_numbers, as_signs
 
 POSITIVE = checks.Domain(np.finfo(float).tiny)
 
@@ -30,7 +31,7 @@ def parsed(spins: Any, labels: Any) -> tuple[np.ndarray, tuple[int, ...], Sequen
     trials = list(spins) if listed or getattr(spins, "ndim", 0) == 3 else [spins]
     columns = list(trials[0].columns) if trials and hasattr(trials[0], "columns") else None
     tables: list[np.ndarray] = []
-    codings: set[int] = set()
+    codings: dict[int, str] = {}  # Where 0 and -1 first stand for an inactive node.
     for number, trial in enumerate(trials):
         name = f"trial {number}" if len(trials) > 1 else "spins"
         if columns is not None and list(getattr(trial, "columns", columns)) != columns:
@@ -38,16 +39,21 @@ def parsed(spins: Any, labels: Any) -> tuple[np.ndarray, tuple[int, ...], Sequen
                 odd = Labels(set(trial.columns) ^ set(columns))
                 raise ValueError(f"{name} and trial 0 differ in their columns: {odd}")
             trial = trial[columns]
-        table, inactive = _signs(name, trial)
+        table, _, zero, minus = _signs(name, trial)
         if tables and table.shape[1] != tables[0].shape[1]:
             raise ValueError(
                 f"{name} has {table.shape[1]} columns and trial 0 has {tables[0].shape[1]}; rows "
                 "are times and columns are nodes, so the trials may be transposed"
             )
         tables.append(table)
-        codings |= inactive
+        for value, place in ((0, zero), (-1, minus)):
+            if place:
+                codings.setdefault(value, f"row {place[0]}, column {place[1]} of {name}")
     if len(codings) > 1:
-        raise ValueError("spins has both -1 and 0: use ±1, or 0 and 1, and NaN for a missing value")
+        raise ValueError(
+            f"spins has both -1 and 0, first in {codings[-1]} and in {codings[0]}: use ±1, or 0 "
+            "and 1, and NaN for a missing value"
+        )
     lengths = tuple(len(table) for table in tables)
     require_updates(lengths)
     size = tables[0].shape[1]
@@ -59,14 +65,13 @@ def parsed(spins: Any, labels: Any) -> tuple[np.ndarray, tuple[int, ...], Sequen
     return np.concatenate(tables), lengths, as_labels(columns if labels is None else labels, size)
 
 
-def _is_table(value: Any) -> bool:
+def _is_table(value: object) -> bool:
     if isinstance(value, list | tuple):
         return bool(value) and np.iterable(value[0]) and not isinstance(value[0], str)
     return getattr(value, "ndim", 0) == 2 or hasattr(value, "columns")
 
 
-def _signs(name: str, table: Any) -> tuple[np.ndarray, set[int]]:
-    """One trial as ±1 and 0, and which of 0 and -1 it uses for an inactive node."""
+def _signs(name: str, table: Any) -> Signs:
     if scipy.sparse.issparse(table):
         job = f"a raster of shape {table.shape}"
         limits.require(limits.Cost(0, 8.0 * math.prod(table.shape)), job, "Use fewer steps.")
@@ -80,38 +85,26 @@ def _signs(name: str, table: Any) -> tuple[np.ndarray, set[int]]:
             f"{name} must be a table with a row per time and a column per node, got shape "
             f"{values.shape}; for spike times use Raster.from_spikes"
         )
-    up, zero, down = values == 1, values == 0, values == -1
-    wrong = ~(up | zero | down) & (values == values)
-    if wrong.any():
-        row, column = np.unravel_index(wrong.argmax(), wrong.shape)
+    signs = as_signs(values)
+    if signs.wrong:
+        row, column = signs.wrong
         where = repr(list(table.columns)[column]) if hasattr(table, "columns") else column
         raise ValueError(
             f"{name} must be ±1, 0 and 1, booleans or NaN, got {values[row, column]:g} in row "
             f"{row}, column {where}. Leave out a column of times, and threshold counts or traces, "
             "as in counts > 0"
         )
-    inactive = {value for value, used in ((0, zero), (-1, down)) if used.any()}
-    return up.astype(np.int8) - (zero | down), inactive
+    return signs
 
 
-def _numbers(name: str, table: Any) -> np.ndarray:
-    """An array of real numbers, with NaN for whatever marks a missing value."""
+def _numbers(name: str, table: object) -> np.ndarray:
     try:
-        if isinstance(table, np.ma.MaskedArray):
-            return np.ma.filled(table.astype(float), np.nan)
-        values = np.asarray(table)
-        if values.dtype == object and hasattr(table, "isna"):
-            values = np.where(np.asarray(table.isna()), np.nan, values)
-        if values.dtype.kind in "OV":
-            values = values.astype(float)
-        if values.dtype.kind in "biuf":
-            return values
+        return as_numbers(table)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be numbers, in rows of one length: {error}") from None
-    raise TypeError(f"{name} must be numbers, got {checks.describe(table)}")
 
 
-def scalar(name: str, value: Any, domain: checks.Domain = checks.FINITE) -> float:
+def scalar(name: str, value: object, domain: checks.Domain = checks.FINITE) -> float:
     """A scalar in double precision, whatever the working dtype."""
     number = _numbers(name, value)
     if number.ndim or number.dtype == bool or not domain.contains(number.astype(float)):
@@ -120,7 +113,7 @@ def scalar(name: str, value: Any, domain: checks.Domain = checks.FINITE) -> floa
     return float(number)
 
 
-def binned(times: Any, width: float, start: Any, stop: Any) -> tuple[np.ndarray, float]:
+def binned(times: object, width: float, start: object, stop: object) -> tuple[np.ndarray, float]:
     """Each spike's bin, and the number of bins. Both are floats, since they may be absurd."""
     given = _numbers("times", times)
     if given.ndim != 1 or not given.size:
@@ -132,17 +125,17 @@ def binned(times: Any, width: float, start: Any, stop: Any) -> tuple[np.ndarray,
     # 0.3 / 0.1 is just under 3, yet that spike belongs to the bin that starts at 0.3.
     rounding = np.finfo(np.float32).eps / 2 if given.dtype == np.float32 else 1e-15
 
-    def position(time: Any, origin: float, side: int) -> Any:
-        return (time - origin + side * rounding * (abs(time) + abs(origin))) / width
+    def position(time: np.ndarray | float, origin: float, side: int) -> np.ndarray:
+        return np.divide(time - origin + side * rounding * (abs(time) + abs(origin)), width)
 
-    earliest = min(np.floor(position(times.min(), 0, 1)) * width, 0)
+    earliest = min(float(np.floor(position(times.min(), 0, 1))) * width, 0)
     origin = earliest if start is None else scalar("start", start)
     bins = np.floor(position(times, origin, 1))
     if stop is None:
         return bins, max(bins.max() + 1, 0)
     if (stop := scalar("stop", stop)) <= origin:
         raise ValueError(f"stop must come after the start, {origin:g}, got {stop:g}")
-    return np.where(times < stop, bins, -1), np.ceil(position(stop, origin, -1))
+    return np.where(times < stop, bins, -1), float(np.ceil(position(stop, origin, -1)))
 
 
 def numbered(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from jaxsparse.cli.recordings.grid import read_grid
-from jaxsparse.cli.recordings.spikes import read_spikes, spike_columns
-from jaxsparse.cli.recordings.table import Options, Table, rectangular
 from jaxsparse.graphs.reading import couplings, rows, text
+from jaxsparse.inference.reconstruction.files.cells import Cells, Options, rectangular
+from jaxsparse.inference.reconstruction.files.grid import read_grid
+from jaxsparse.inference.reconstruction.files.spikes import read_spikes, spike_columns
 from jaxsparse.inference.reconstruction.raster import Raster
 
 __all__ = ["Options", "read_covariates", "read_recording"]
@@ -27,7 +27,7 @@ def read_recording(path: Path, options: Options) -> Raster:
         trials = array if isinstance(array, list) or array.ndim == 3 else [array]
         return Raster([trial.T if options.transpose else trial for trial in trials])
     _refuse(options, ["variable"], "a text file")
-    table = Table(path, data, options)
+    table = Cells(path, data, options)
     if columns := spike_columns(table, options):
         _refuse(options, ["transpose"], "spike times")
         return read_spikes(table, *columns, options)
@@ -40,7 +40,7 @@ def read_covariates(path: Path, options: Options) -> np.ndarray:
     data = text.read_bytes(path, options.max_bytes)
     if (array := _binary(data, path, None)) is not None:
         return array
-    table = Table(path, data, Options(decimal=options.decimal, encoding=options.encoding))
+    table = Cells(path, data, Options(decimal=options.decimal, encoding=options.encoding))
     body = [(line, rows.tidy(cells)) for line, cells in table.rows()]
     body = body[not all(map(couplings.is_number, body[0][1])) :]
     cells = [(line, cell) for line, row in rectangular(body) for cell in row]

@@ -5,9 +5,16 @@ import re
 
 import numpy as np
 
-from jaxsparse.cli.recordings.table import TIME, TRIAL, Options, Table, all_spins, plain_name
 from jaxsparse.graphs.reading import couplings, rows
 from jaxsparse.graphs.reading.rows import Row
+from jaxsparse.inference.reconstruction.files.cells import (
+    TIME,
+    TRIAL,
+    Cells,
+    Options,
+    all_spins,
+    plain_name,
+)
 from jaxsparse.inference.reconstruction.raster import Raster
 
 _UNIT = re.compile(
@@ -16,7 +23,7 @@ _UNIT = re.compile(
 _NOT_SECONDS = re.compile(r"\b(ms|msec|milliseconds?|us|µs|μs|frames?|samples?)\b")
 
 
-def spike_columns(table: Table, options: Options) -> tuple[Row | None, int, int] | None:
+def spike_columns(table: Cells, options: Options) -> tuple[Row | None, int, int] | None:
     """The header, and the columns of times and of units. None if the table is a raster."""
     chosen = options.time is not None or options.unit is not None
     body = [cells for _, cells in table.head[len(table.head) // 2 :]]
@@ -70,7 +77,7 @@ def spike_columns(table: Table, options: Options) -> tuple[Row | None, int, int]
     return None
 
 
-def read_spikes(table: Table, header: Row | None, time: int, unit: int, options: Options) -> Raster:
+def read_spikes(table: Cells, header: Row | None, time: int, unit: int, options: Options) -> Raster:
     """The raster of the spikes in these columns."""
     line, names = header or (0, [])
     words = [plain_name(name) for name in names]

@@ -5,7 +5,6 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class Options:
     max_bytes: int = 500_000_000
 
 
-class Table:
+class Cells:
     """A text file's or a spreadsheet's rows of cells."""
 
     def __init__(self, path: Path, data: bytes, options: Options) -> None:
@@ -81,7 +80,7 @@ class Table:
             if number > self._dialect.skip
         ]
 
-    def check_names(self, names: Iterable[Any]) -> None:
+    def check_names(self, names: Iterable[str]) -> None:
         """Say so if the names depend on a guess at the encoding."""
         if not all(str(name).isascii() for name in names):
             if self._encoding.error:
@@ -91,25 +90,10 @@ class Table:
 
     def numbers(self, cells: list[tuple[int, str]], what: str) -> np.ndarray:
         """The values of cells, each given with its line."""
-        commas = [(line, cell) for line, cell in cells if "," in cell]
-        points = any("." in cell for _, cell in cells)
-        grouped = all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for _, cell in commas)
-        decimal = self._decimal or ("," if commas and not points else ".")
-        if commas and not self._decimal and (points or grouped):
-            raise ValueError(
-                f"line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or "
-                "thousands; pass --decimal , or --decimal ."
-            )
-        marks = str.maketrans({"−": "-", ",": None, ".": None} | {decimal: "."})
-        values = np.empty(len(cells))
-        for index, (line, cell) in enumerate(cells):
-            try:
-                values[index] = float(cell.translate(marks))
-            except ValueError:
-                values[index] = np.nan
-            if not np.isfinite(values[index]):
-                raise ValueError(f"line {line}: {what} must be a number, got {cell!r}")
-        return values
+        column = couplings.NumberColumn(what, self._decimal, self._dialect.delimiter)
+        for line, cell in cells:
+            column.add(cell, line)
+        return column.finish()
 
 
 def spin_value(cell: str) -> float | None:

@@ -3,18 +3,18 @@
 import numpy as np
 
 from jaxsparse._base import checks
-from jaxsparse.cli.recordings.table import (
+from jaxsparse.graphs.reading import couplings, rows
+from jaxsparse.graphs.reading.rows import Row
+from jaxsparse.inference.reconstruction import raster as rasters
+from jaxsparse.inference.reconstruction.files.cells import (
     TIME,
     TRIAL,
-    Table,
+    Cells,
     all_spins,
     plain_name,
     rectangular,
     spin_value,
 )
-from jaxsparse.graphs.reading import couplings, rows
-from jaxsparse.graphs.reading.rows import Row
-from jaxsparse.inference.reconstruction import raster as rasters
 from jaxsparse.inference.reconstruction.raster import Raster
 
 
@@ -34,7 +34,7 @@ def _text_above(head: list[Row]) -> list[Row]:
     return lead
 
 
-def read_grid(table: Table, transpose: bool) -> Raster:
+def read_grid(table: Cells, transpose: bool) -> Raster:
     """A grid of spins, perhaps under a title and a header, and beside times, names or trials."""
     lead = _text_above(table.head)
     if len(table.head) == len(lead) == 1:
