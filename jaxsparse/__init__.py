@@ -7,7 +7,7 @@ from jaxsparse._base.versions import warn_if_excluded as _warn_if_excluded
 from jaxsparse.graphs import Graph, read_graph, sample_graph
 from jaxsparse.inference import Fit, Magnetizations, Trajectories, fit, log_likelihood
 from jaxsparse.inference.reconstruction import Raster, Reconstruction, reconstruct
-from jaxsparse.methods import Memory, Sampled
+from jaxsparse.methods import Compressed, Memory, Sampled
 from jaxsparse.methods.results import (
     Correlation,
     Evolution,
@@ -45,6 +45,7 @@ from jaxsparse.verbs.transitions import critical_point, phase_boundary
 __all__ = [
     "AccuracyWarning",
     "CavityFields",
+    "Compressed",
     "Correlation",
     "CriticalPoint",
     "Degrees",

@@ -4,7 +4,6 @@ import contextlib
 import contextvars
 import shlex
 from collections.abc import Iterator
-from typing import Any
 
 _in_shell = contextvars.ContextVar("in_shell", default=False)
 
@@ -24,14 +23,14 @@ def either(python: str, shell: str) -> str:
     return shell if _in_shell.get() else python
 
 
-def option(**values: Any) -> str:
+def option(**values: object) -> str:
     """Keyword arguments, or the flags of the same names. `...` leaves the value to the reader."""
     keywords = (f"{name}={'' if value is ... else repr(value)}" for name, value in values.items())
     flags = (_flag(name.replace("_", "-"), value) for name, value in values.items())
     return either(", ".join(keywords), " ".join(flags))
 
 
-def _flag(name: str, value: Any) -> str:
+def _flag(name: str, value: object) -> str:
     if value is ... or isinstance(value, bool):
         return f"--{name}" if value else f"--no-{name}"
     if isinstance(value, dict):
@@ -43,6 +42,11 @@ def _flag(name: str, value: Any) -> str:
     if any(word.lstrip("'").startswith("-") for word in words):
         return " ".join(f"--{name}={word}" for word in words)
     return " ".join([f"--{name}", *words])
+
+
+def compressed() -> str:
+    """How to choose the method that reaches any time without noise."""
+    return either("method=jaxsparse.Compressed()", "--rank 24")
 
 
 def sampled() -> str:

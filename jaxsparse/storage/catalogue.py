@@ -15,8 +15,8 @@ from jaxtyping import Array
 from jaxsparse import inference, model
 from jaxsparse._base.records import Status
 from jaxsparse.graphs import Graph
-from jaxsparse.inference.reconstruction import Raster, Reconstruction, raster
-from jaxsparse.methods import Memory, Sampled
+from jaxsparse.inference.reconstruction import Raster, Reconstruction, raster, result
+from jaxsparse.methods import Compressed, Memory, Sampled
 from jaxsparse.methods.results import (
     Correlation,
     Evolution,
@@ -75,11 +75,15 @@ def _weighted(cls: type, fields: str, law: Callable[..., BondLaw]) -> Entry:
 
 
 def _model(
-    degrees: DegreeLaw, bonds: BondLaw, populations: dict | None, **options: Any
+    degrees: DegreeLaw,
+    bonds: BondLaw,
+    populations: dict | None,
+    resolution: int | None,
+    **options: Any,
 ) -> model.Model:
     if populations is None:
         return model.Model(degrees, bonds, **options)
-    return model.Model.from_populations(populations, **options)
+    return model.Model.from_populations(populations, resolution=resolution, **options)
 
 
 def _graph(membership: Array | None, population_names: tuple | None, **fields: Any) -> Graph:
@@ -101,13 +105,18 @@ def _phase_boundary(along: Mapping[str, Array], **fields: Any) -> PhaseBoundary:
     return PhaseBoundary(**fields, _names=tuple(along), _axes=tuple(along.values()))
 
 
-def _trajectories(spins: Array, run: Array | None) -> inference.Trajectories:
+def _trajectories(
+    spins: Array, run: Array | None, population_names: tuple | None, membership: Array | None
+) -> inference.Trajectories:
     signs = np.asarray(spins, np.float32)
-    return inference.Trajectories(np.where(signs, signs, np.nan), run, steps=signs.shape[-1] - 1)
+    labels = None if population_names is None else np.array(population_names)[membership]
+    return inference.Trajectories(
+        np.where(signs, signs, np.nan), run, populations=labels, steps=signs.shape[-1] - 1
+    )
 
 
-def _magnetizations(runs: Array) -> inference.Magnetizations:
-    return inference.Magnetizations(runs, steps=runs.shape[-1] - 1)
+def _magnetizations(runs: Array, population_names: tuple | None) -> inference.Magnetizations:
+    return inference.Magnetizations(runs, populations=population_names, steps=runs.shape[1] - 1)
 
 
 def _labels(graph: Graph | Raster) -> list | None:
@@ -123,7 +132,14 @@ CATALOGUE = {
         model.Model,
         "beta epsilon theta m0 normalize",
         _model,
-        added={"rule": model.Glauber(), "rate": 1, "self_coupling": 0, "populations": None},
+        added={
+            "rule": model.Glauber(),
+            "rate": 1,
+            "self_coupling": 0,
+            "populations": None,
+            "resolution": None,
+        },
+        resolution=lambda saved: saved.population_resolution,
         degrees=lambda saved: None if saved.populations else saved.degrees,
         bonds=lambda saved: None if saved.populations else saved.bonds,
     ),
@@ -146,6 +162,7 @@ CATALOGUE = {
         added=_none("self_couplings membership population_names"),
         labels=_labels,
     ),
+    "Compressed": _entry(Compressed, "rank check horizon progress"),
     "Memory": _entry(Memory, "depth classes", added={"resolution": None}),
     "Sampled": _entry(
         Sampled,
@@ -166,7 +183,9 @@ CATALOGUE = {
         "value stderr exact parameter",
         added=_none(f"error population_value {_POPULATIONS}"),
     ),
-    "PathDistribution": _entry(PathDistribution, "paths P Q noise"),
+    "PathDistribution": _entry(
+        PathDistribution, "paths P Q noise", added=_none("population_P populations")
+    ),
     "CavityFields": _entry(
         CavityFields, "grid local cavity magnetization overlap stable period error status"
     ),
@@ -188,14 +207,20 @@ CATALOGUE = {
         "correlation correlation_stderr overlap overlap_stderr",
         added={"damage": None, "damage_stderr": None},
     ),
-    "Trajectories": _entry(inference.Trajectories, "spins run", _trajectories),
-    "Magnetizations": _entry(inference.Magnetizations, "runs", _magnetizations),
+    "Trajectories": _entry(
+        inference.Trajectories, "spins run", _trajectories, _none("population_names membership")
+    ),
+    "Magnetizations": _entry(
+        inference.Magnetizations, "runs", _magnetizations, _none("population_names")
+    ),
     "Raster": _entry(Raster, "spins lengths lost_spikes", raster.from_signs, labels=_labels),
     "Reconstruction": _entry(
         Reconstruction,
         "graph stderr self_stderr fields mean_fields mean_field_stderr means history_couplings "
         "history_means covariate_couplings covariate_stderr covariate_means status fdr threshold "
-        "shifted_links history prior history_prior held_out held_out_unlinked steps",
+        "shifted_links history prior history_prior held_out held_out_unlinked steps "
+        "delays durations max_delay false_share",
+        result.from_stored,
     ),
     "Fit": _entry(
         inference.Fit,

@@ -1,0 +1,49 @@
+"""m(t) and C(t, t') from each run."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsparse.model.ensemble import Ensemble
+from jaxsparse.theory.compressed import loops, runs
+from jaxsparse.theory.compressed.differences import Problem, with_derivatives
+from jaxsparse.theory.compressed.runs import Moments, Plan, Run
+
+
+def moments(plan: Plan, ensemble: Ensemble, steps: int, *, trusting: bool = False) -> Moments:
+    """Each run's moments for t = 1..steps. All of a run is NaN if it went unstable."""
+    fixed = loops.detached(ensemble)
+    metric, chances = runs.numbers_of(plan.tree, fixed)
+
+    def solve(plan: Plan, started: list[Run], _: Array) -> Moments:
+        found = runs.advance(plan, started, steps)[1]
+        # The values just before a blow-up are wrong too.
+        return jnp.where(jnp.isnan(found[:, -1:]), jnp.nan, found)
+
+    started = [runs.start(plan.tree, metric, chances, setting) for setting in plan.settings]
+    found = solve(plan, started, jnp.zeros(()))
+
+    # Rounding would drive the spins away from an unstable state on which they start exactly.
+    if plan.tree.blueprint.recorded_steps == 0:
+        stays = starts_unmagnetized(fixed) | runs.is_absorbed(plan.tree, metric, chances)
+        found = jnp.where(stays, fixed.m0[None, None, :, None], found)
+    return with_derivatives(found, Problem(solve, trusting), plan, ensemble, jnp.zeros(()))
+
+
+def starts_unmagnetized(ensemble: Ensemble) -> Bool[Array, ""]:
+    """Whether the dynamics and the start both have up-down symmetry."""
+    return ensemble.favours_no_sign() & jnp.all(ensemble.m0 == 0)
+
+
+def correlations(plan: Plan, ensemble: Ensemble, steps: int) -> Float[Array, "run time time"]:
+    """Each run's C(t, t') for t, t' = 0..steps. Without whole paths, odd lags are zero."""
+    found = moments(plan, ensemble, steps)
+    # Row t - 1 holds the products of s(t) with 1, s(0), s(1), ...
+    lower = jnp.pad(ensemble.mean(found[..., 1 : steps + 1], axis=2), ((0, 0), (1, 0), (0, 1)))
+    both = jnp.tril(lower, -1) + jnp.tril(lower, -1).mT + jnp.eye(steps + 1)[None]
+
+    fixed = loops.detached(ensemble)
+    metric, chances = runs.numbers_of(plan.tree, fixed)
+    both = jnp.where(runs.is_absorbed(plan.tree, metric, chances), 1.0, both)
+    # If rounding has broken the symmetry, m^2 has entered C. This is 1e-4 of it.
+    is_broken = starts_unmagnetized(fixed) & (abs(found[..., 0]).max(axis=(1, 2)) > 1e-2)
+    return jnp.where(is_broken[:, None, None], jnp.nan, both)
