@@ -8,13 +8,11 @@ its well, and wells are not connected. RETINA is wong1993_p0.times.
 
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import jaxsparse as js
 from benchmarks.timing import report
-from jaxsparse.inference.reconstruction.files import Options, read_recording
 
 
 def self_couplings_alone(early, late):
@@ -36,7 +34,7 @@ def between_wells(found):
 
 
 def measure(name, path, width, target):
-    raster = read_recording(Path(path), Options(bin=width))
+    raster = js.read_raster(path, bin=width)
     early, late = raster[: raster.steps * 4 // 5], raster[raster.steps * 4 // 5 :]
     found = js.reconstruct(early, progress=False)
     print(f"{name}, the first four fifths\n{found.summary()}")

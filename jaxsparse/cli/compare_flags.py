@@ -1,11 +1,12 @@
 """The flags of `jaxsparse compare`, and the models and options that they stand for."""
 
 import argparse
+import functools
 import re
 from pathlib import Path
 from typing import Any
 
-from jaxsparse.cli.output import whole_number
+from jaxsparse.cli.output import column_or_number, delimiter, whole_number
 from jaxsparse.graphs.conversion import ROWS, SELF_LINKS
 from jaxsparse.graphs.reading.reader import FORMATS
 from jaxsparse.model import (
@@ -25,7 +26,7 @@ _ENSEMBLE = ("regular", "poisson", "power_law", "eta", "J", "gaussian", "epsilon
 _READER = (
     *("source", "target", "coupling", "no_coupling", "words", "signs_only", "undirected"),
     *("header", "skip", "delimiter", "decimal", "comments", "encoding", "max_bytes"),
-    *("format", "fold_case", "two_way", "self_links", "rows", "sheet"),
+    *("format", "fold_case", "two_way", "where", "self_links", "rows", "sheet"),
 )
 _RULES: dict[str, Any] = {
     "glauber": Glauber,
@@ -81,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_ensemble(group: Any) -> None:
+def _add_ensemble(group: argparse._ActionsContainer) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--regular", type=whole_number(0), metavar="C", help="C inputs for each node (default: 3)")
     add("--poisson", type=float, metavar="C", help="Poisson in-degrees of mean C")
@@ -95,27 +96,43 @@ def _add_ensemble(group: Any) -> None:
     add("--graphs", type=whole_number(2), metavar="N", help="independent graphs (default: 10)")
 
 
-def _add_network(group: Any) -> None:
-    add, switch = group.add_argument, {"action": "store_true", "default": None}
+def _add_network(group: argparse._ActionsContainer) -> None:
+    add = group.add_argument
+    switch = functools.partial(add, action="store_true", default=None)
     add("--network", metavar="FILE", help="a network; the flags below are those of read_graph")
     add("--format", choices=FORMATS, help="default: found from the name and the content")
-    add("--sheet", type=_column, help="the sheet of a workbook: a name, or a number from 0")
+    add(
+        "--sheet", type=column_or_number, help="the sheet of a workbook: a name, or a number from 0"
+    )
     add("--rows", choices=ROWS, help="what the rows of a matrix are (default: sources)")
-    add("--source", type=_column, metavar="COLUMN", help="a name, or a number from 0")
-    add("--target", type=_column, metavar="COLUMN")
+    add("--source", type=column_or_number, metavar="COLUMN", help="a name, or a number from 0")
+    add("--target", type=column_or_number, metavar="COLUMN")
     either = group.add_mutually_exclusive_group().add_argument
-    either("--coupling", type=_column, nargs="+", metavar="COLUMN", help="several are multiplied")
-    either("--no-coupling", **switch, help="set every coupling to 1")
+    either(
+        "--coupling",
+        type=column_or_number,
+        nargs="+",
+        metavar="COLUMN",
+        help="several are multiplied",
+    )
+    either("--no-coupling", action="store_true", default=None, help="set every coupling to 1")
     add("--words", type=_word, nargs="+", action="extend", metavar="WORD=VALUE")
-    add("--signs-only", **switch, help="keep only the sign of each coupling")
-    add("--undirected", **switch, help="let each row give both directions")
+    switch("--signs-only", help="keep only the sign of each coupling")
+    switch("--undirected", help="let each row give both directions")
     add("--two-way", nargs="+", metavar="TYPE", help="let rows of these types give both directions")
     add("--no-two-way", dest="two_way", action="store_false", default=None, help="none of them")
+    add(
+        "--where",
+        type=_condition,
+        action="append",
+        metavar="COLUMN=VALUE,...",
+        help="keep only the rows with one of these values",
+    )
     add("--self-links", choices=SELF_LINKS, help="keep them as self-couplings (default: drop)")
-    add("--fold-case", **switch, help="join names that differ only in letter case")
+    switch("--fold-case", help="join names that differ only in letter case")
     add("--header", action=argparse.BooleanOptionalAction, help="whether there is a header row")
     add("--skip", type=whole_number(0), metavar="LINES")
-    add("--delimiter", type=lambda text: text.replace("\\t", "\t"), metavar="CHARACTER")
+    add("--delimiter", type=delimiter, metavar="CHARACTER")
     add("--decimal", metavar="MARK", help=". or ,")
     add(
         "--comments",
@@ -133,16 +150,19 @@ def _rule_name(text: str) -> str:
     return "majority-vote" if re.fullmatch("majority.?(vote)?", text.lower()) else text.lower()
 
 
-def _column(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
-
-
 def _word(text: str) -> tuple[str, float]:
     word, equals, value = text.rpartition("=")
     try:
         return word, float(value if equals else "")
     except ValueError:
         raise argparse.ArgumentTypeError(f"must be WORD=NUMBER, got {text!r}") from None
+
+
+def _condition(text: str) -> tuple[int | str, list[str]]:
+    column, equals, values = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"must be COLUMN=VALUE,VALUE,..., got {text!r}")
+    return column_or_number(column), values.split(",")
 
 
 def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -192,6 +212,6 @@ def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = _given(arguments, _READER)
     if options.pop("no_coupling", False):
         options["coupling"] = False
-    if "words" in options:
-        options["words"] = dict(options["words"])
+    for name in options.keys() & {"words", "where"}:
+        options[name] = dict(options[name])
     return options

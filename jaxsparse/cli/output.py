@@ -33,6 +33,16 @@ def whole_number(minimum: int, maximum: int = 2**31 - 1) -> Callable[[str], int]
     return convert
 
 
+def column_or_number(text: str) -> int | str:
+    """An argument type for a name, or a number from 0."""
+    return int(text) if text.isdecimal() else text
+
+
+def delimiter(text: str) -> str:
+    """An argument type that takes \\t for a tab, which is hard to type."""
+    return text.replace("\\t", "\t")
+
+
 def print_table(columns: Mapping[str, Sequence[str]]) -> None:
     """Right-aligned columns under their names."""
     widths = [max(map(len, [name, *cells])) for name, cells in columns.items()]

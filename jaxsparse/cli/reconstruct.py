@@ -1,31 +1,49 @@
 """`jaxsparse reconstruct`: the network behind a recording in a file."""
 
 import argparse
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from jaxsparse import plot
 from jaxsparse._base.limits import set_limits
 from jaxsparse.cli import output
-from jaxsparse.inference.reconstruction import files as recordings
-from jaxsparse.inference.reconstruction import reconstruct
+from jaxsparse.inference.reconstruction import Raster, Reconstruction, read_raster, reconstruct
+from jaxsparse.inference.reconstruction.files import read_covariates
+from jaxsparse.inference.reconstruction.files.options import Options
+from jaxsparse.plot.reconstruction import delay_histogram
 from jaxsparse.storage import save
 
 SUMMARY = "Infer a network from a raster or from spike times, and write it as an edge list."
+_SORTED = (".npy", ".py", ".tsv")
+"""The kinds of file that are read in a folder of sorted spikes."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     whole = output.whole_number(0)
-    parser.add_argument("file", type=_path, metavar="FILE", help="text, .xlsx, .npy or .mat")
+    parser.add_argument(
+        "file",
+        type=_path,
+        metavar="FILE",
+        help="text, .xlsx, .npy, .npz, .mat, .nwb, or a folder from Kilosort or phy",
+    )
 
     add = parser.add_argument_group("the fit").add_argument
     add("--fdr", type=float, default=0.05, help="the share of false links (default: 0.05)")
-    automatic: dict[str, Any] = {"default": "auto"}
-    add("--history", type=_auto_or(whole), metavar="STEPS", help="0 to 64, or auto", **automatic)
-    add("--prior", type=_auto_or(float), metavar="STD", help="of a coupling, or auto", **automatic)
+    add(
+        "--delays",
+        type=output.whole_number(1),
+        metavar="STEPS",
+        help="the longest delay of a link; use it for spikes, with bins of 1 or 2 ms",
+    )
+    add("--history", type=_auto_or(whole), metavar="STEPS", default="auto", help="0 to 64, or auto")
+    add(
+        "--prior",
+        type=_auto_or(float),
+        metavar="STD",
+        default="auto",
+        help="of a coupling, or auto",
+    )
     add("--covariates", type=_path, metavar="FILE", help="a table with a row per step")
     add("--seed", type=whole, default=0, metavar="N", help="default: 0")
     add("--max-memory", type=float, metavar="BYTES", help="raise the limit on memory")
@@ -40,17 +58,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bin", type=float, help="the length of a step, in the file's unit (default: 0.01 s)")
     add("--start", type=float, metavar="TIME", help="default: 0")
     add("--stop", type=float, metavar="TIME", help="default: the last spike")
-    add("--time", type=_column, metavar="COLUMN", help="a name, or a number from 0")
-    add("--unit", type=_column, metavar="COLUMN")
+    add(
+        "--time",
+        type=output.column_or_number,
+        metavar="COLUMN",
+        help="a column's or an array's name, or a number from 0",
+    )
+    add("--unit", type=output.column_or_number, metavar="COLUMN")
 
     add = parser.add_argument_group("a raster").add_argument
     add("--transpose", action="store_true", help="the rows are nodes, not times")
-    add("--variable", metavar="NAME", help="which matrix of a .mat file")
+    add("--variable", metavar="NAME", help="which array of a .mat or .npz file")
 
     add = parser.add_argument_group("text, as for an edge list").add_argument
-    add("--sheet", type=_column, metavar="NAME", help="of an .xlsx file")
+    add("--sheet", type=output.column_or_number, metavar="NAME", help="of an .xlsx file")
     add("--skip", type=whole, metavar="LINES")
-    add("--delimiter", type=lambda text: text.replace("\\t", "\t"), metavar="CHARACTER")
+    add("--delimiter", type=output.delimiter, metavar="CHARACTER")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
     add("--encoding", metavar="NAME")
     add("--max-bytes", type=output.whole_number(1, 2**53), metavar="N")
@@ -60,12 +83,8 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def _column(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
-
-
-def _auto_or(convert: Callable[[str], Any]) -> Callable[[str], Any]:
-    def number(text: str) -> Any:
+def _auto_or(convert: Callable[[str], float]) -> Callable[[str], float | str]:
+    def number(text: str) -> float | str:
         return text if text == "auto" else convert(text)
 
     return number
@@ -73,16 +92,13 @@ def _auto_or(convert: Callable[[str], Any]) -> Callable[[str], Any]:
 
 def run(arguments: argparse.Namespace) -> int:
     _prepare_outputs(arguments)
-    given = {f.name: vars(arguments)[f.name] for f in dataclasses.fields(recordings.Options)}
-    options = recordings.Options(**{name: v for name, v in given.items() if v is not None})
+    flags = vars(arguments)
+    names = (field.name for field in dataclasses.fields(Options))
+    options = {name: flags[name] for name in names if flags[name] is not None}
+    settings = {name: flags[name] for name in ("fdr", "history", "delays", "prior", "seed")}
     with set_limits(memory=arguments.max_memory):
-        with _naming(arguments.file):
-            raster = recordings.read_recording(arguments.file, options)
-        with _naming(arguments.covariates):
-            signals = arguments.covariates and recordings.read_covariates(
-                arguments.covariates, options
-            )
-        settings = {name: vars(arguments)[name] for name in ("fdr", "history", "prior", "seed")}
+        raster = read_raster(arguments.file, **options)
+        signals = arguments.covariates and read_covariates(arguments.covariates, Options(**options))
         found = reconstruct(raster, covariates=signals, **settings)
         print(found.summary())
         found.to_csv(arguments.out, self_links=arguments.self_links)
@@ -91,11 +107,19 @@ def run(arguments: argparse.Namespace) -> int:
             save(arguments.save, found)
             print(f"Wrote {arguments.save}")
         if arguments.plot:
-            matrix, *pair = output.new_axes(3)
-            plot.couplings(found, ax=matrix)
-            plot.recording(found, raster, ax=pair)
-            output.write_figure(matrix, arguments.plot)
+            _draw(found, raster, arguments.plot)
     return 0
+
+
+def _draw(found: Reconstruction, raster: Raster, path: Path) -> None:
+    if found.max_delay:  # A model has no delays, so no simulation could check this fit.
+        matrix, beside = output.new_axes(2)
+        delay_histogram(found, beside)
+    else:
+        matrix, *pair = output.new_axes(3)
+        plot.recording(found, raster, ax=pair)
+    plot.couplings(found, ax=matrix)
+    output.write_figure(matrix, path)
 
 
 def _prepare_outputs(arguments: argparse.Namespace) -> None:
@@ -103,6 +127,8 @@ def _prepare_outputs(arguments: argparse.Namespace) -> None:
     if arguments.plot and arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot must end in .png, .pdf or .svg, got {arguments.plot}")
     used = [path.resolve() for path in (arguments.file, arguments.covariates) if path]
+    if arguments.file.is_dir():
+        used += [path.resolve() for path in arguments.file.iterdir() if path.suffix in _SORTED]
     for flag in ("out", "save", "plot"):
         if path := vars(arguments)[flag]:
             if path.is_dir():
@@ -111,11 +137,3 @@ def _prepare_outputs(arguments: argparse.Namespace) -> None:
                 raise ValueError(f"--{flag} would write over {path}; choose another name")
             used.append(path.resolve())
             output.prepare_folder(path.parent)
-
-
-@contextlib.contextmanager
-def _naming(path: Path | None) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise ValueError(error if str(path) in str(error) else f"{path}: {error}") from None

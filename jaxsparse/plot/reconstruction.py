@@ -1,5 +1,7 @@
 """A reconstructed network, and how well its model reproduces the recording."""
 
+import math
+import warnings
 from typing import Any
 
 import jax
@@ -21,7 +23,7 @@ _REPLICAS = 32
 def couplings(found: Reconstruction | Graph, *, ax: Axes | None = None) -> Axes:
     """The coupling matrix of a `Reconstruction` or a `Graph`: a row per target.
 
-    Self-couplings lie on the diagonal. Returns the axes.
+    Self-couplings lie on the diagonal. Up to 30 nodes, evenly spaced, are named. Returns the axes.
     """
     from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.ticker import MaxNLocator
@@ -50,21 +52,37 @@ def couplings(found: Reconstruction | Graph, *, ax: Axes | None = None) -> Axes:
     ends = -0.5, graph.size - 0.5
     ax.set(xlim=ends, ylim=ends[::-1], xlabel="source", ylabel="target", aspect="equal")
     for axis, rotation in ((ax.xaxis, 90), (ax.yaxis, 0)):
-        if graph.size <= _MOST_NAMES and not isinstance(graph.labels, range):
-            names = [str(name) for name in graph.labels]
-            options: dict[str, Any] = {
-                "rotation": rotation,
-                "fontsize": "small",
-                "parse_math": False,
-            }
-            axis.set_ticks(range(graph.size), names, **options)
-        else:
+        if isinstance(graph.labels, range):
             axis.set_major_locator(MaxNLocator(6, integer=True))
+        else:
+            named = range(0, graph.size, math.ceil(graph.size / _MOST_NAMES))
+            names = [str(graph.labels[node]) for node in named]
+            size = "small" if len(named) <= _MOST_NAMES / 2 else "x-small"
+            axis.set_ticks(named, names, rotation=rotation, fontsize=size, parse_math=False)
     return ax
 
 
+def delay_histogram(found: Reconstruction, ax: Axes) -> None:
+    """The number of positive and of negative links at each delay."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax = style.axes(ax)
+    delays, positive = np.asarray(found.delays), np.asarray(found.graph.couplings) > 0
+    edges = np.arange((found.max_delay or 1) + 1) + 0.5
+    kinds = {"positive": delays[positive], "negative": delays[~positive]}
+    colors = [style.RED, style.BLUE]
+    ax.hist(
+        [*kinds.values()], edges.tolist(), stacked=True, color=colors, label=[*kinds], rwidth=0.85
+    )
+    ax.set(xlabel="delay, in steps", ylabel="links")
+    ax.margins(y=0.2)  # Room for the legend.
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(6, integer=True))
+    style.legend(ax, loc="upper right")
+
+
 def recording(
-    found: Reconstruction, raster: Any, simulated: Any = None, *, ax: Any = None
+    found: Reconstruction, raster: object, simulated: object = None, *, ax: Any = None
 ) -> tuple[Axes, Axes]:
     """The data's mean spins and delayed correlations against those of `found.model`.
 
@@ -98,10 +116,12 @@ def recording(
     for name, color, marker in zip(pairs, (style.GREY, style.GREEN, style.RED), "s^o", strict=True):
         right.scatter(data[name], model[name], color=color, marker=marker, label=name, **dots)
     style.legend(right, loc="upper left", handletextpad=0.1)
-    omitted = [
-        *["history"] * bool(found.history),
-        *["covariates"] * bool(found.covariate_means.size),
-    ]
+    parts = {
+        "delays": found.has_delays,
+        "history": found.history,
+        "covariates": found.covariate_means.size,
+    }
+    omitted = [name for name, fitted in parts.items() if fitted]
     name = f"model, without its {' and '.join(omitted)}" if omitted else "model"
     titles = (
         r"mean spin $\langle\sigma_i\rangle$",
@@ -119,8 +139,11 @@ def _simulated(found: Reconstruction, raster: Raster) -> Raster:
     """About four times the data, in runs that have had as long to settle as to be measured."""
     steps = int(np.clip(raster.steps // 8, 100, 2000))
     size = found.graph.size
-    options: dict[str, Any] = {"graph": found.graph, "replicas": _REPLICAS, "record": size}
-    runs = simulate(jax.random.key(0), found.model, 2 * steps - 1, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "a model has no delays")  # The axes say so.
+        model = found.model
+    key, graph = jax.random.key(0), found.graph
+    runs = simulate(key, model, 2 * steps - 1, graph=graph, replicas=_REPLICAS, record=size)
     paths = Raster.from_simulation(runs).spins.reshape(_REPLICAS, -1, size)[:, steps:]
     return from_signs(paths.reshape(-1, size), (steps,) * _REPLICAS, found.graph.labels)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxsparse import inference, model
 from jaxsparse._base.records import Status
 from jaxsparse.graphs import Graph
-from jaxsparse.inference.reconstruction import Raster, Reconstruction, raster, result
+from jaxsparse.inference.reconstruction import Raster, Reconstruction, raster
 from jaxsparse.methods import Compressed, Memory, Sampled
 from jaxsparse.methods.results import (
     Correlation,
@@ -220,7 +220,6 @@ CATALOGUE = {
         "history_means covariate_couplings covariate_stderr covariate_means status fdr threshold "
         "shifted_links history prior history_prior held_out held_out_unlinked steps "
         "delays durations max_delay false_share",
-        result.from_stored,
     ),
     "Fit": _entry(
         inference.Fit,

@@ -6,6 +6,7 @@ import io
 import re
 import shlex
 import warnings
+import zipfile
 from pathlib import Path
 
 import networkx as nx
@@ -306,3 +307,74 @@ def test_what_scipy_numpy_and_pandas_write_is_read_back(tmp_path_factory, matrix
     ]:
         frame.to_csv(path, **options)
         check(matrix)
+
+
+def test_a_pajek_project_may_start_with_a_partition():
+    assert links_of(js.read_graph(CASES / "partition_first.paj")) == links(
+        "grass>hare:5 hare>fox:.5"
+    )
+
+
+def test_gexf_as_gephi_and_networkx_write_it(tmp_path):
+    assert links_of(js.read_graph(CASES / "toy.gexf")) == links("a>b:2")
+    for kind, expected in ((nx.DiGraph, "a>b:-1 b>c:1"), (nx.Graph, "a=b:-1 b=c:1")):
+        network = kind([("a", "b", {"effect": "repression"}), ("b", "c", {"effect": "activation"})])
+        nx.write_gexf(network, tmp_path / "a.xml")
+        assert links_of(js.read_graph(tmp_path / "a.xml")) == links(expected)
+
+
+def test_a_matrix_with_groups_in_its_margins(write):
+    expected = links("NE1>NA1:1 NA1>NB1:3 NB1>NC1:2 NC1>NE1:1 ND1>NF1:4")
+    with pytest.warns(UserWarning, match="rows were read as targets, as the margin says"):
+        assert links_of(js.read_graph(CASES / "grouped_matrix.xlsx")) == expected
+    assert links_of(js.read_graph(CASES / "grouped_matrix.xlsx", rows="targets")) == expected
+    path = write("a.csv", ",,early,,late\n,,a,b,c\nearly,a,0,2,\n,b,,0,3\nlate,c,0,0,0\n")
+    with pytest.warns(UserWarning, match="whose rows are sources"):
+        assert links_of(js.read_graph(path)) == links("a>b:2 b>c:3")
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("rules.bnet", None),
+        ("rules_no_header.bnet", None),
+        ("rules.txt", "# a model\nTargets,Factors\nA, B\nB, A\n"),
+        ("rules.csv", "A, B\nB, C\nC, !A\n"),
+        ("rules.txt", "A* = B and not C\nB* = A\nC* = A or B\n"),
+    ],
+)
+def test_boolean_rules_are_refused(write, name, content):
+    with pytest.raises(ValueError, match="Boolean rules"):
+        js.read_graph(write(name, content))
+
+
+def test_an_ampersand_in_a_name_is_no_rule(write):
+    assert js.read_graph(write("a.csv", "IBM,AT&T\nHP,IBM\n")).labels == ("AT&T", "HP", "IBM")
+
+
+def test_received_synapses_are_named_and_can_be_left_out(write):
+    path = CASES / "send_receive.csv"
+    with pytest.warns(UserWarning, match=r"2 row.*where=\{'Type': \['EJ', 'S', 'Sp'\]\}"):
+        js.read_graph(path, coupling="Nbr")
+    with pytest.warns(UserWarning, match="--where Type=EJ,S,Sp"), advice.for_shell():
+        js.read_graph(path, coupling="Nbr")
+    flags = ["compare", "--network", str(path), "--coupling", "Nbr", "--where", "Type=EJ,S,Sp"]
+    options = compare_flags.reader_options(program._parser().parse_args(flags))
+    assert links_of(js.read_graph(path, **options)) == links("AA>BB:3 BB>CC:2 AA=CC:1")
+    both = {"type": ["s", "sp"], 3: 2}
+    assert links_of(js.read_graph(path, coupling="Nbr", where=both)) == links("BB>CC:2")
+    with pytest.raises(ValueError, match="no row has 'sent' in the column 'Type'"):
+        js.read_graph(path, where={"Type": "Sent"})
+    mixed = write("a.sif", "a -> b\nb -- c\nc -| a\n")
+    assert links_of(js.read_graph(mixed, where={1: ["--", "-|"]})) == links("b=c:1 c>a:-1")
+
+
+def test_a_formula_needs_its_stored_value(write):
+    data = workbook(links=[("a", "b", "=2*3"), ("b", "c", "=-1")])
+    with pytest.raises(ValueError, match="cell C1 holds a formula without a stored value"):
+        js.read_graph(write("a.xlsx", data))
+    saved = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(saved, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>6</v>", old.read(name)))
+    assert links_of(js.read_graph(write("b.xlsx", saved.getvalue()))) == links("a>b:6 b>c:6")

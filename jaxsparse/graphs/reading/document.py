@@ -26,6 +26,7 @@ class Document:
     target: Column | None
     coupling: tuple[Column, ...] | None
     two_way: tuple[str, ...] | None
+    where: dict[Column, tuple[str, ...]]
     matrix_rows: str | None
     header: bool | None
     skip: int

@@ -22,15 +22,18 @@ _SIGNATURES = {
     "mtx": r"\s*%+\s*MatrixMarket",
     "konect": _KONECT,
     "graphml": r"\s*(?=<)(?s:.*?)<graphml\b",
+    "gexf": r"\s*(?=<)(?s:.*?)<gexf\b",
     "gml": rf'{_COMMENTS}(?:\w+\s+(?:"[^"]*"|[\w.]+)\s{_COMMENTS}){{0,5}}graph\s*\[',
-    "pajek": rf"{_COMMENTS}\*(network|vertices)\b",
+    "pajek": rf"{_COMMENTS}\*(network|vertices|partition|vector|permutation|cluster|hierarchy)\b",
 }
 _FOREIGN = {
     r"\s*(<\?xml.*\s*)?(<!doctype html|<html)": "a web page; download the raw file",
-    r"\s*(<\?xml|<gexf|(strict )?(di)?graph\s+\w*\s*\{|[\[{]\s*[\"{\[])": (
+    r"\s*(<\?xml|(strict )?(di)?graph\s+\w*\s*\{|[\[{]\s*[\"{\[])": (
         "XML, DOT or JSON of a kind that is not read here; export it as GraphML or GML"
     ),
 }
+_RULE = re.compile(r"\s*(?P<target>\w+)\s*(,|\*?\s*=|:)(?P<formula>[\w\s()&|!~]+)")
+_OPERATOR = re.compile(r"[&|!~]|\b(and|or|not)\s", re.IGNORECASE)
 # The relations of Cytoscape's manual, which have no sign, and arrows.
 _UNSIGNED = "pp pd pr rc cr gl pm mp interactswith -> --> → => <- <-> --"
 _RELATIONS = dict.fromkeys(_UNSIGNED.split(), 1.0) | dict.fromkeys(["-|", "--|", "⊣"], -1.0)
@@ -47,15 +50,34 @@ def recognise(doc: Document) -> str:
     for signature, description in _FOREIGN.items():
         if re.match(signature, head, re.IGNORECASE):
             raise ValueError(f"this is {description}")
+    if ".bnet" in doc.suffixes or _holds_boolean_rules(head):
+        raise ValueError(
+            "this holds Boolean rules, each a target and a formula, and couplings cannot stand for "
+            "those; list the links as source, target and sign. If each row is a link already, "
+            f"pass {option(format='edges')}"
+        )
     guesses = {"topo": _is_topo, "sif": _is_sif}
     if ".sif" not in doc.suffixes and not doc.names_ends:
         guesses = {"matrix": matrices.is_matrix, **guesses, "gset": _is_gset}
-    suffixes = ["topo", "gml", "graphml"]
+    suffixes = ["topo", "gml", "graphml", "gexf"]
     if not (doc.skip or doc.names_ends):  # Either one asks for the rows as an edge list.
         suffixes.append("mtx")
     named = (name for name in suffixes if f".{name}" in doc.suffixes)
     guessed = (name for name, fits in guesses.items() if doc.sample and fits(doc))
     return next(itertools.chain(named, guessed), "edges")
+
+
+def _holds_boolean_rules(head: str) -> bool:
+    """Whether BoolNet's header is there, or each line sets a node and some formula joins them."""
+    lines = [line for line in head.splitlines() if line.strip() and line.lstrip()[0] != "#"]
+    if lines and re.match(r"\W*targets\W+(factors|functions)\b", lines[0], re.IGNORECASE):
+        return True
+    rules = [rule for line in lines if (rule := _RULE.fullmatch(line))]
+    targets = {rule["target"] for rule in rules}
+    # A name such as AT&T has an operator too, but its parts are no nodes.
+    formulas = (rule["formula"] for rule in rules if _OPERATOR.search(rule["formula"]))
+    joins_nodes = any(targets & {*re.findall(r"\w+", formula)} for formula in formulas)
+    return joins_nodes and len(targets) > 0.9 * len(lines)
 
 
 def _is_topo(doc: Document) -> bool:
@@ -235,5 +257,6 @@ READERS: dict[str, Callable[[Document], LinkTable]] = {
     "matrix": matrices.read_dense,
     "gml": markup.read_gml,
     "graphml": markup.read_graphml,
+    "gexf": markup.read_gexf,
     "pajek": markup.read_pajek,
 }

@@ -59,6 +59,14 @@ def is_header(cells: list[str], doc: Document) -> bool:
     return (weighted or bool(_flag_pair(cells))) and not any(map(is_number, cells))
 
 
+def role_in(cells: list[str]) -> str | None:
+    """Whether words such as "pre" or "target" among the cells name "sources" or "targets"."""
+    sources, targets = _matches(_SOURCE, cells), _matches(_TARGET, cells)
+    if bool(sources) == bool(targets):
+        return None
+    return "sources" if sources else "targets"
+
+
 def is_numbered_header(cells: list[str], below: list[list[str]]) -> bool:
     """Whether a row such as "gene 1, gene 2" is a header: it is if no node is named like that."""
     stems = [stem for (stem,) in _matches(_NODE, cells).values()]
@@ -78,8 +86,8 @@ def choose_columns(
     # Empty columns at the left are a margin.
     judged = [names] if names else table
     first = min(next((i for i, cell in enumerate(row) if cell), 0) for row in judged)
-    source = _index("source", doc.source, names, width)
-    target = _index("target", doc.target, names, width)
+    source = column_index("source", doc.source, names, width)
+    target = column_index("target", doc.target, names, width)
     if source is None or target is None:
         usual = ends or _ends(names, min(first, max(width - 2, 0)))
         usual = usual[::-1] if source == usual[1] or target == usual[0] else usual
@@ -90,7 +98,7 @@ def choose_columns(
     spare = [i for i in range(first, width) if i not in (source, target)]
     chosen: list = [i for i in spare if i > min(source, target)][:1]
     if doc.coupling is not None:
-        chosen = [_index("coupling", column, names, width) for column in doc.coupling]
+        chosen = [column_index("coupling", column, names, width) for column in doc.coupling]
     elif names:
         chosen = _couplings(doc, names, {i: {row[i] for row in table} for i in spare}, not ends)
     if len({source, target, *chosen}) < 2 + len(chosen):
@@ -99,7 +107,7 @@ def choose_columns(
     return Columns(source, target, tuple(i for i in chosen if i not in flags), flags)
 
 
-def _index(name: str, value: Column | None, names: list[str], width: int) -> int | None:
+def column_index(name: str, value: Column | None, names: list[str], width: int) -> int | None:
     """The column that the user chose by number or by name."""
     if value is None or value in range(width):
         return value  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""GML, GraphML and Pajek: formats that declare their nodes, and then the edges between them.
+"""GML, GraphML, GEXF and Pajek: formats that declare their nodes, and then the edges.
 
 networkx reads these too, but refuses or alters much that is common in published files: repeated
 edges, nodes without labels, edges of both kinds in one graph, and Pajek's lists.
@@ -110,8 +110,8 @@ def _gml_attributes(entries: list) -> Iterator[tuple[str, str]]:
             yield from (("arrow", arrow) for _, name, arrow in value if name == "targetArrow")
 
 
-def read_graphml(doc: Document) -> LinkTable:
-    """Attributes are declared by keys, with defaults. An edge may overrule its graph's kind."""
+def _xml_elements(doc: Document) -> dict[ElementTree.Element, int]:
+    """Every element with its line, the root first."""
     parser: Any = ElementTree.XMLPullParser(["start"])
     lines: dict[ElementTree.Element, int] = {}
     try:
@@ -121,6 +121,42 @@ def read_graphml(doc: Document) -> LinkTable:
         parser.close()
     except ElementTree.ParseError as error:
         raise ValueError(f"the XML is truncated or damaged: {error}") from None
+    return lines
+
+
+def read_gexf(doc: Document) -> LinkTable:
+    """Gephi's format. Edges are two-way unless they, or their graph, say "directed"."""
+    lines = _xml_elements(doc)
+    graphs = next(iter(lines)).findall("{*}graph")
+    if len(graphs) != 1:
+        raise ValueError(f"a GEXF file must hold one graph, but there are {len(graphs)}")
+    (graph,) = graphs
+    if graph.get("mode") == "dynamic":
+        doc.notes.append("the network changes in time; every edge was read, with its last values")
+    declared = graph.findall("{*}attributes[@class='edge']/{*}attribute")
+    titles = {each.get("id"): each.get("title", each.get("id", "")) for each in declared}
+    defaults = {
+        titles[each.get("id")]: default
+        for each in declared
+        if (default := each.findtext("{*}default"))
+    }
+
+    edges = []
+    for edge in graph.findall(".//{*}edge"):
+        given = {name: edge.attrib[name] for name in ("weight", "label", "kind") if edge.get(name)}
+        for value in edge.findall("{*}attvalues/{*}attvalue"):
+            given[titles.get(value.get("for"), value.get("for", ""))] = value.get("value", "")
+        two_way = edge.get("type", graph.get("defaultedgetype")) != "directed"
+        ends = edge.get("source"), edge.get("target")
+        edges.append(_Edge(lines[edge], *ends, two_way, defaults | given))
+    return _table(
+        doc, [(node.get("id"), node.attrib) for node in graph.findall(".//{*}node")], edges
+    )
+
+
+def read_graphml(doc: Document) -> LinkTable:
+    """Attributes are declared by keys, with defaults. An edge may overrule its graph's kind."""
+    lines = _xml_elements(doc)
     root = next(iter(lines))
     if len(root.findall("{*}graph")) != 1 or root.find(".//{*}hyperedge") is not None:
         raise ValueError("a GraphML file must hold one graph, without hyperedges")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxsparse._base.advice import option
 from jaxsparse.graphs.reading.couplings import MISSING, is_number
 from jaxsparse.graphs.reading.document import Document
-from jaxsparse.graphs.reading.header import is_header
+from jaxsparse.graphs.reading.header import is_header, role_in
 from jaxsparse.graphs.reading.rows import SAMPLE, Row, clean, quote, tidy
 from jaxsparse.graphs.reading.table import (
     LinkTable,
@@ -21,6 +21,7 @@ from jaxsparse.graphs.reading.table import (
 
 _SMALL = 4
 """The widest that a plain edge list gets: two nodes, a coupling and a time."""
+_WIDEST_MARGIN = 4
 _ZERO = re.compile(r"\s*([+-]?(0+[.,]?0*|[.,]0+)([eE][+-]?\d+)?)?\s*")
 _BANNER = re.compile(
     r"\s*%+\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+"
@@ -57,9 +58,16 @@ class _Frame(NamedTuple):
     rows: list[Row]
     """The first rows below the top."""
     has_side: bool
+    margin: int = 0
+    """The columns before the side, which name groups of nodes."""
+    rows_are: str | None = None
+    """What words in the margins say: "sources" or "targets"."""
+
+    def name(self, cells: list[str]) -> str:
+        return clean("".join(cells[self.margin : self.margin + 1]))
 
     def entries(self, cells: list[str]) -> list[str]:
-        return cells[1:] if self.has_side else cells
+        return cells[self.margin + 1 :] if self.has_side else cells
 
 
 def _is_entry(cell: str, doc: Document) -> bool:
@@ -72,6 +80,32 @@ def _all_entries(cells: list[str], doc: Document) -> bool:
 
 def _frame(doc: Document) -> _Frame:
     """The frame that the first rows suggest."""
+    return (doc.header is not False and _frame_in_margins(doc)) or _plain_frame(doc)
+
+
+def _frame_in_margins(doc: Document) -> _Frame | None:
+    """The frame of a matrix with groups of nodes above it or beside it, as connectomes have.
+
+    Its top and side are the row and the column that share their names.
+    """
+    for above, margin in itertools.product(range(_WIDEST_MARGIN + 1), repeat=2):
+        if not (above or margin) or len(doc.sample) < above + 3:
+            continue
+        (_, heading), *rows = doc.sample[above:]
+        frame = _Frame(heading, heading[margin + 1 :], rows, True, margin)
+        side = {frame.name(cells) for _, cells in rows}
+        shared = {name for name in side & {*frame.top} if not _is_entry(name, doc)}
+        alike = len(shared) >= max(2, min(len(frame.top), len(rows)) / 2)
+        if alike and frame.name(heading) not in shared and "" not in frame.top:
+            of_columns = role_in([cell for _, cells in doc.sample[:above] for cell in cells])
+            of_rows = role_in([cell for _, cells in rows for cell in cells[:margin]])
+            # A word above the matrix alone could be any title.
+            stated = of_rows and of_rows != of_columns
+            return frame._replace(rows_are=of_rows if stated else None)
+    return None
+
+
+def _plain_frame(doc: Document) -> _Frame:
     width = max(len(cells) for _, cells in doc.sample[len(doc.sample) // 2 :])
     # A title is shorter than a row of names without its corner, and starts with a word.
     short = itertools.takewhile(lambda row: len(row[1]) < width - 1, doc.sample)
@@ -119,7 +153,7 @@ def is_matrix(doc: Document) -> bool:
     body = [frame.entries(cells) for _, cells in frame.rows]
     if not body:
         return False
-    side = {cells[0] for _, cells in frame.rows} if frame.has_side else set()
+    side = {frame.name(cells) for _, cells in frame.rows} if frame.has_side else set()
     shared_names = sum(not is_number(name) for name in side & {*frame.top})
     counts = collections.Counter(itertools.chain(*body))
     odd_cells = sum(count for cell, count in counts.items() if not _is_entry(cell, doc))
@@ -158,11 +192,17 @@ def read_dense(doc: Document) -> LinkTable:
     def body() -> Iterator[Row]:
         return (row for row in doc.rows() if row[0] >= frame.rows[0][0])
 
-    first_cells = [clean(cells[0]) for _, cells in body()]
+    first_cells = [frame.name(cells) for _, cells in body()]
     count = len(first_cells)
     side, top = _names(first_cells if frame.has_side else [], frame.top, count)
     if unmatched := len({*side} ^ {*top}):
         doc.notes.append(f"{unmatched} name(s) stand on only one axis of the matrix")
+    if frame.rows_are and doc.matrix_rows is None:
+        doc.matrix_rows = frame.rows_are
+        doc.notes.append(
+            f"the rows were read as {frame.rows_are}, as the margin says; pass "
+            f"{option(rows=frame.rows_are)} if that is right"
+        )
     as_links = f". For one link per row, pass {option(format='edges')}"
 
     def entries() -> Iterator[Row]:

@@ -13,6 +13,7 @@ from jaxsparse.graphs.reading import text
 from jaxsparse.graphs.reading.couplings import Vocabulary
 from jaxsparse.graphs.reading.document import Column, Document
 from jaxsparse.graphs.reading.formats import READERS, recognise
+from jaxsparse.graphs.reading.selection import selected
 from jaxsparse.graphs.reading.table import collect
 
 FORMATS = (*READERS, "xlsx")
@@ -30,6 +31,7 @@ def read_graph(
     signs_only: bool = False,
     undirected: bool = False,
     two_way: str | Sequence[str] | bool | None = None,
+    where: Mapping[Column, str | Sequence[str]] | None = None,
     self_links: str = "drop",
     rows: str | None = None,
     sheet: int | str | None = None,
@@ -50,7 +52,7 @@ def read_graph(
 
     Args:
         format: "edges" (one link per row), "sif", "topo", "konect", "gset", "mtx", "matrix",
-            "gml", "graphml", "pajek" or "xlsx".
+            "gml", "graphml", "gexf", "pajek" or "xlsx".
         fold_case: join names that differ only in letter case. The labels are then in lower case.
         source, target: columns, by name or by number from 0. By default the header decides, and
             otherwise they are the first two.
@@ -64,6 +66,8 @@ def read_graph(
         undirected: let each row give a link in both directions.
         two_way: the types of row, such as "electrical", that also give their reverse where the
             file does not list it. False for none.
+        where: keep only the rows with one of these values in each of these columns, as in
+            `{"Type": ["S", "Sp", "EJ"]}`.
         self_links: "keep" makes self-links the graph's `self_couplings`.
         rows: whether the rows of a matrix are its "sources", the default, or its "targets".
         sheet: the sheet of a workbook, by name or by number from 0. The default is the first
@@ -90,27 +94,23 @@ def read_graph(
     options = {
         "vocabulary": Vocabulary(words),
         "fold_case": checks.flag("fold_case", fold_case),
-        "source": None if source is None else _name_or_number("source", source),
-        "target": None if target is None else _name_or_number("target", target),
-        "coupling": _several("coupling", coupling, _name_or_number),
+        "source": None if source is None else name_or_number("source", source),
+        "target": None if target is None else name_or_number("target", target),
+        "coupling": _several("coupling", coupling, name_or_number),
         "two_way": () if checks.flag("undirected", undirected) else _several("two_way", two_way),
+        "where": _conditions(where),
         "matrix_rows": None if rows is None else checks.choice("rows", rows, ROWS),
         "header": None if header is None else checks.flag("header", header),
         "skip": checks.integer("skip", skip),
-        "decimal": None if decimal is None else checks.choice("decimal", decimal, (".", ",")),
+        "decimal": decimal,
         "comments": _several("comments", comments) or (),
     }
     format = None if format is None else checks.choice("format", format, FORMATS)
-    sheet = None if sheet is None else _name_or_number("sheet", sheet)
+    sheet = None if sheet is None else name_or_number("sheet", sheet)
     signs_only = checks.flag("signs_only", signs_only)
     max_bytes = checks.integer("max_bytes", max_bytes, 1)
     checks.choice("self_links", self_links, SELF_LINKS)
-    if delimiter is not None and not (
-        isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in "\"'\r\n"
-    ):
-        raise ValueError(f"delimiter must be one character, not a quote, got {delimiter!r}")
-    if encoding is not None:
-        checks.instance("encoding", encoding, str, "a string")
+    check_text_options(delimiter, decimal, encoding)
 
     try:
         data = text.read_bytes(file, max_bytes)
@@ -131,7 +131,7 @@ def read_graph(
         table = READERS[format or recognise(doc)](doc)
         if rows and not table.is_matrix:
             raise ValueError(f"{option(rows=rows)} is for matrices, and this is not read as one")
-        links = collect(table, doc)
+        links = collect(selected(table, doc), doc)
         if not all(str(label).isascii() for label in links.labels):
             if codec.error:
                 raise ValueError(codec.error)
@@ -147,8 +147,37 @@ def read_graph(
     return graph
 
 
-def _name_or_number(name: str, value: object) -> Column:
+def check_text_options(delimiter: object, decimal: object, encoding: object) -> None:
+    """Check the options that every reader of text has. Each may be None."""
+    if delimiter is not None and not (
+        isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in "\"'\r\n"
+    ):
+        raise ValueError(f"delimiter must be one character, not a quote, got {delimiter!r}")
+    if decimal is not None:
+        checks.choice("decimal", decimal, (".", ","))
+    if encoding is not None:
+        checks.instance("encoding", encoding, str, "a string")
+
+
+def name_or_number(name: str, value: object) -> Column:
+    """A checked column or sheet."""
     return value if isinstance(value, str) else checks.integer(name, value)
+
+
+def _conditions(where: object) -> dict[Column, tuple[str, ...]]:
+    if where is None:
+        return {}
+    if not isinstance(where, Mapping):
+        raise TypeError(
+            f"where must be a dict from columns to values, got {checks.describe(where)}"
+        )
+    several = list | tuple | set | frozenset
+    return {
+        name_or_number("a column of where", column): tuple(
+            map(str, values if isinstance(values, several) else [values])
+        )
+        for column, values in where.items()
+    }
 
 
 def _string(name: str, value: object) -> str:

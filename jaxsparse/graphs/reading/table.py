@@ -123,7 +123,7 @@ def collect(table: LinkTable, doc: Document) -> Links:
     source, target, _, _ = table.columns
     rest = iter(table.rows)
     first = list(itertools.islice(rest, SAMPLE))
-    texts = _text_columns(first, table.columns)
+    texts = text_columns(first, table.columns)
     types = _TWO_WAY_TYPES if doc.two_way is None else {kind.casefold() for kind in doc.two_way}
     typed: dict[str, list[int]] = collections.defaultdict(list)
     values = _coupling_columns(table.columns, doc)
@@ -177,7 +177,7 @@ def _couplings(columns: Columns, values: dict[int, CouplingColumn], count: int) 
     return couplings
 
 
-def _text_columns(rows: list[Row], columns: Columns) -> list[int]:
+def text_columns(rows: list[Row], columns: Columns) -> list[int]:
     """The columns that could hold a row's type."""
     cells = zip(*(cells for _, cells in rows), strict=False)
     worded = (
@@ -227,11 +227,17 @@ def _sorted_labels(names: list[str]) -> tuple[list, np.ndarray]:
 def _note_doubtful_names(nodes: set[str], notes: list[str]) -> None:
     if missing := sorted(name for name in nodes if name.casefold() in MISSING):
         notes.append(f"{missing} may mark missing values, but were read as names of nodes")
-    if len({name.casefold() for name in nodes}) < len(nodes):
-        spellings = {name.casefold(): name for name in sorted(nodes)}
-        twin = min(nodes - set(spellings.values()))
-        notes.append(
-            f"{len(nodes) - len(spellings)} name(s) differ from another only in letter case, such "
-            f"as {twin!r} and {spellings[twin.casefold()]!r}, and were read as different nodes; "
-            f"pass {option(fold_case=True)} to join them"
-        )
+    if twins := case_twins(nodes):
+        notes.append(f"{twins}; pass {option(fold_case=True)} to join them")
+
+
+def case_twins(nodes: set[str]) -> str | None:
+    """A note on the names that differ only in letter case, if there are any."""
+    if len({name.casefold() for name in nodes}) == len(nodes):
+        return None
+    spellings = {name.casefold(): name for name in sorted(nodes)}
+    twin = min(nodes - set(spellings.values()))
+    return (
+        f"{len(nodes) - len(spellings)} name(s) differ from another only in letter case, such "
+        f"as {twin!r} and {spellings[twin.casefold()]!r}, and were read as different nodes"
+    )

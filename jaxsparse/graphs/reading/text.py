@@ -11,12 +11,15 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxsparse._base.advice import option
 from jaxsparse._base.limits import TooLargeError
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
 
 _CHUNK = 1 << 22
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
@@ -42,18 +45,18 @@ _XML_ENCODING = re.compile(rb"<\?xml[^>]*encoding=[\"']([\w-]+)")
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
     """The file's content, decompressed if its first bytes say so."""
-    _require_size(path, path.stat().st_size, max_bytes)
+    require_size(path, path.stat().st_size, max_bytes)
     with open(path, "rb") as file:
         # A pipe has no size to ask for.
         data = file.read() if path.is_file() else file.read(max_bytes + 1)
-    _require_size(path, len(data), max_bytes)
+    require_size(path, len(data), max_bytes)
     for magic, unpack in _COMPRESSIONS.items():
         if re.match(magic, data):
             try:
                 # Measure first, so that refusing a huge file takes no memory.
                 with unpack(io.BytesIO(data)) as stream:
                     while stream.read(_CHUNK):
-                        _require_size(path, stream.tell(), max_bytes)
+                        require_size(path, stream.tell(), max_bytes)
                 with unpack(io.BytesIO(data)) as stream:
                     data = stream.read()
             except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
@@ -73,17 +76,23 @@ def sheet_as_text(
     """One sheet of an .xlsx workbook as UTF-8, with a line per row and tabs between cells."""
     import openpyxl
 
+    def opened(values: bool) -> "openpyxl.Workbook":
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
+        for page in book.worksheets:
+            page.reset_dimensions()  # Some programs write wrong ones.
+        return book
+
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as bundle:
-            _require_size(path, sum(entry.file_size for entry in bundle.infolist()), max_bytes)
+            require_size(path, sum(entry.file_size for entry in bundle.infolist()), max_bytes)
         with warnings.catch_warnings(action="ignore"):  # About styles, which are of no use here.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for page in book.worksheets:
-                page.reset_dimensions()  # Some programs write wrong ones.
+            book = opened(values=False)
             filled = [page.title for page in book.worksheets if any(map(_is_link, page.values))]
             titles = {None: "".join(filled[:1])} | dict(enumerate(book.sheetnames))
             title = sheet if sheet in filled else titles.get(sheet)  # type: ignore[arg-type]
-            rows = list(book[title].values) if title in filled else []
+            written = stored = list(book[title].rows) if title in filled else []
+            if any(cell.data_type == "f" for row in written for cell in row):
+                stored = list(opened(values=True)[title].rows)
     except TooLargeError:
         raise
     except Exception as error:  # A garbled workbook can fail in the zip, XML or cell parsers.
@@ -91,12 +100,14 @@ def sheet_as_text(
             f"this is not an intact .xlsx spreadsheet ({error}); unpack it if it is an archive, "
             "or save the sheet as .xlsx or CSV"
         ) from None
-    if not rows:
+    if not stored:
         raise ValueError(f"{option(sheet=sheet)} finds no table; the sheets with one are {filled}")
+    _require_results(itertools.chain(*written), itertools.chain(*stored))
     if sheet is None and len(filled) > 1:
         notes.append(
             f"the first of the sheets {filled} was read; pass {option(sheet=title)} or another"
         )
+    rows = [[cell.value for cell in row] for row in stored]
     width, out = max(map(len, rows)), io.StringIO()
     padded = ([*row, *[None] * (width - len(row))] for row in rows)
     cells = ([" ".join(x.split()) if isinstance(x, str) else x for x in row] for row in padded)
@@ -104,15 +115,27 @@ def sheet_as_text(
     return out.getvalue().encode()
 
 
+def _require_results(written: Iterable["Cell"], stored: Iterable["Cell"]) -> None:
+    """A script can write a formula without its result, which would pass for an empty cell."""
+    for formula, result in zip(written, stored, strict=True):
+        is_empty_text = result.data_type == "str"
+        if formula.data_type == "f" and result.value is None and not is_empty_text:
+            raise ValueError(
+                f"the cell {formula.coordinate} holds a formula without a stored value; open the "
+                "workbook in a spreadsheet program and save it, or write values and not formulas"
+            )
+
+
 def _is_link(row: tuple) -> bool:
     """Whether a row has the two cells that a link needs, as a page of remarks does not."""
     return len(row) - row.count(None) > 1
 
 
-def _require_size(path: Path, size: int, max_bytes: int) -> None:
+def require_size(path: Path, size: int, max_bytes: int) -> None:
+    """Refuse to read `size` bytes from a file, if they are too many."""
     if size > max_bytes:
         raise TooLargeError(
-            f"{path} holds more than the size limit of {max_bytes:,} bytes of text; "
+            f"{path} holds more than the size limit of {max_bytes:,} bytes; "
             f"to read it, raise the limit with {option(max_bytes=...)}"
         )
 

@@ -10,8 +10,9 @@ inputs, and `persistence` helps the nodes that rarely change. Links are chosen i
 `procedure` runs them all, and `result` is what it returns.
 """
 
+from jaxsparse.inference.reconstruction.files import read_raster
 from jaxsparse.inference.reconstruction.procedure import reconstruct
 from jaxsparse.inference.reconstruction.raster import Raster
 from jaxsparse.inference.reconstruction.result import Reconstruction
 
-__all__ = ["Raster", "Reconstruction", "reconstruct"]
+__all__ = ["Raster", "Reconstruction", "read_raster", "reconstruct"]

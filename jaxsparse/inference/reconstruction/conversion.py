@@ -12,6 +12,8 @@ from jaxsparse.graphs.labels import Labels, as_labels
 from jaxsparse.inference.spins import Signs, as_numbers, as_signs
 
 POSITIVE = checks.Domain(np.finfo(float).tiny)
+DEFAULT_BIN = 0.01
+"""In seconds."""
 
 
 def require_updates(lengths: Sequence[int]) -> None:
@@ -113,6 +115,44 @@ def scalar(name: str, value: object, domain: checks.Domain = checks.FINITE) -> f
     return float(number)
 
 
+def has_unit(value: object) -> bool:
+    """Whether it is a quantity of the package `quantities`, which is never imported."""
+    return hasattr(value, "rescale") and hasattr(value, "units")
+
+
+def in_unit(value: Any, seconds: float) -> object:
+    """A quantity as a number of units that last so many `seconds`. Anything else stays as it is."""
+    if not has_unit(value):
+        return value
+    try:
+        own = float(value.units.rescale("s"))
+    except ValueError:
+        raise ValueError(f"expected a time, got a quantity in {value.dimensionality}") from None
+    return value.magnitude if own == seconds else value.magnitude.astype(float) * (own / seconds)
+
+
+def in_one_unit(
+    times: Any, width: object, start: object, stop: object
+) -> tuple[np.ndarray, object, object, object]:
+    """Spike times and the scalars that go with them, as plain numbers in the unit of the times."""
+    listed = isinstance(times, list | tuple) and any(map(has_unit, times))
+    first = next(filter(has_unit, times)) if listed else times
+    seconds = float(in_unit(first.units, 1.0)) if has_unit(first) else 1.0  # type: ignore[arg-type]
+    if not has_unit(first) and any(map(has_unit, (width, start, stop))):
+        checks.warn(
+            "times has no unit, unlike bin, start or stop, so it was taken to be in seconds"
+        )
+    for value in (width, start, stop):
+        if not has_unit(value) and (hasattr(value, "units") or hasattr(value, "unit")):
+            raise TypeError(
+                f"only the units of the package quantities are understood, got {value!r}; give "
+                "bin, start and stop as plain numbers, in the unit of times"
+            )
+    plain = [in_unit(time, seconds) for time in times] if listed else in_unit(times, seconds)
+    width = DEFAULT_BIN / seconds if width is None else in_unit(width, seconds)
+    return _numbers("times", plain), width, in_unit(start, seconds), in_unit(stop, seconds)
+
+
 def binned(times: object, width: float, start: object, stop: object) -> tuple[np.ndarray, float]:
     """Each spike's bin, and the number of bins. Both are floats, since they may be absurd."""
     given = _numbers("times", times)
@@ -123,7 +163,7 @@ def binned(times: object, width: float, start: object, stop: object) -> tuple[np
         raise ValueError(f"times must be finite, got {given[index]} at index {index}")
     times = given.astype(float)
     # 0.3 / 0.1 is just under 3, yet that spike belongs to the bin that starts at 0.3.
-    rounding = np.finfo(np.float32).eps / 2 if given.dtype == np.float32 else 1e-15
+    rounding = float(np.finfo(np.float32).eps) / 2 if given.dtype == np.float32 else 1e-15
 
     def position(time: np.ndarray | float, origin: float, side: int) -> np.ndarray:
         return np.divide(time - origin + side * rounding * (abs(time) + abs(origin)), width)

@@ -23,7 +23,7 @@ def as_covariates(value: Any, raster: Raster) -> Float[np.ndarray, "covariates t
     return _table(value, raster.steps)
 
 
-def _table(value: Any, steps: int) -> np.ndarray:
+def _table(value: object, steps: int) -> np.ndarray:
     try:
         table = np.asarray(value, float)
     except (TypeError, ValueError):

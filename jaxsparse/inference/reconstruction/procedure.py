@@ -214,7 +214,7 @@ def _report_twins(design: Design, raster: Raster) -> None:
     first: dict[bytes, int] = {}
     twins = []
     # Two nodes with a spike or two may agree by chance.
-    for node in np.flatnonzero(design.changing & (design.variances * raster.steps > 12)):
+    for node in np.flatnonzero(design.changing & (design.variances * raster.steps > 12)).tolist():
         series = design.spins[node]
         twin = first.setdefault(min(series.tobytes(), (-series).tobytes()), node)
         if twin != node:

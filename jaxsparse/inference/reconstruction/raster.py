@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, Int8
+from numpy.typing import ArrayLike
 
 from jaxsparse._base import advice, checks, limits
 from jaxsparse._base.records import Record
@@ -13,6 +14,7 @@ from jaxsparse.graphs.labels import Labels, as_labels
 from jaxsparse.inference.reconstruction.conversion import (
     POSITIVE,
     binned,
+    in_one_unit,
     numbered,
     parsed,
     require_updates,
@@ -47,7 +49,7 @@ class Raster(Record):
     labels: Sequence[Hashable] = eqx.field(static=True)
     lost_spikes: int = eqx.field(static=True)
 
-    def __init__(self, spins: Any, labels: Any = None) -> None:
+    def __init__(self, spins: object, labels: object = None) -> None:
         self.spins, self.lengths, self.labels = parsed(spins, labels)
         self.lost_spikes = 0
         report_oddities(self, shape=labels is None)
@@ -55,31 +57,34 @@ class Raster(Record):
     @classmethod
     def from_spikes(
         cls,
-        times: Any,
-        units: Any,
-        bin: float = 0.01,
+        times: object,
+        units: object,
+        bin: object = None,
         *,
-        start: float | None = None,
-        stop: float | None = None,
-        labels: Any = None,
-        trials: Any = None,
+        start: object = None,
+        stop: object = None,
+        labels: object = None,
+        trials: object = None,
     ) -> "Raster":
         """The raster in which a unit is +1 in each bin where it fires, and otherwise -1.
 
         Args:
             times, units: each spike's time and the name of its unit, in any order.
-            bin: the length of a step, in the unit of `times`. A bin includes its start.
+            bin: the length of a step, in the unit of `times`. A bin includes its start. The
+                default is 0.01, which is 10 ms for times in seconds.
             start, stop: the span to keep. By default it runs from time 0, or from the bin of an
                 earlier spike, to the bin of the last spike.
             labels: all the units, in the order wanted. The default is those that fire, sorted.
             trials: each spike's trial, where each has its own clock. All get the same span.
 
+        Times, `bin`, `start` and `stop` may carry units from the package `quantities`, as Neo's do.
         Several spikes of a unit in one bin count as one, with a warning.
 
         >>> raster = js.Raster.from_spikes([0.3, 0.05, 0.1], ["b", "a", "b"], bin=0.1)
         >>> raster.labels, raster.spins.T.tolist()
         (('a', 'b'), [[1, -1, -1, -1], [-1, 1, -1, 1]])
         """
+        times, bin, start, stop = in_one_unit(times, bin, start, stop)
         bins, steps = binned(times, scalar("bin", bin, POSITIVE), start, stop)
         nodes, labels = numbered("units", units, labels, bins.size)
         trial, names = (0, [0]) if trials is None else numbered("trials", trials, None, bins.size)
@@ -109,7 +114,7 @@ class Raster(Record):
         return raster
 
     @classmethod
-    def from_simulation(cls, runs: Any, labels: Any = None) -> "Raster":
+    def from_simulation(cls, runs: Any, labels: object = None) -> "Raster":
         """The raster of a `simulate` on one graph with every node recorded: a trial per replica.
 
         >>> model = js.Model(js.Regular(3), js.PlusMinus(0.0), beta=1.0)
@@ -178,7 +183,9 @@ class Raster(Record):
         return rows | {name: value for name, value in notable.items() if value}
 
 
-def from_signs(spins: Any, lengths: Sequence[int], labels: Any, lost_spikes: int = 0) -> Raster:
+def from_signs(
+    spins: ArrayLike, lengths: Sequence[int], labels: object, lost_spikes: int = 0
+) -> Raster:
     """The raster with these attributes, without the constructor's guesses and warnings."""
     spins = np.asarray(spins)
     if spins.ndim != 2 or spins.dtype != np.int8 or sum(lengths) != len(spins):
@@ -193,12 +200,7 @@ def from_signs(spins: Any, lengths: Sequence[int], labels: Any, lost_spikes: int
     return raster
 
 
-def from_table(spins: Any, labels: Any) -> Raster:
-    """What the constructor gives, without its warnings."""
-    return from_signs(*parsed(spins, labels))
-
-
-def as_raster(value: Any) -> Raster:
+def as_raster(value: object) -> Raster:
     """The raster itself, or the one that a table gives."""
     if checks.is_traced(value):
         raise TypeError("a raster cannot be traced: use it outside jit, vmap and grad")

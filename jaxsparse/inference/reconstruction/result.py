@@ -82,10 +82,16 @@ class Reconstruction(Record):
     held_out: float = eqx.field(static=True)
     held_out_unlinked: float = eqx.field(static=True)
     steps: int = eqx.field(static=True)
-    delays: Int[Array, " links"]
-    durations: Int[Array, " links"]
-    max_delay: int | None = eqx.field(static=True)
-    false_share: float | None = eqx.field(static=True)
+    # A result without these has links that act after one step.
+    delays: Int[Array, " links"] = None  # type: ignore[assignment]
+    durations: Int[Array, " links"] = None  # type: ignore[assignment]
+    max_delay: int | None = eqx.field(static=True, default=None)
+    false_share: float | None = eqx.field(static=True, default=None)
+
+    def __post_init__(self) -> None:
+        for name in ("delays", "durations"):
+            if getattr(self, name) is None:
+                setattr(self, name, on_device(np.ones(self.graph.num_links), np.int32))
 
     @property
     def model(self) -> Model:
@@ -266,13 +272,6 @@ class Reconstruction(Record):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
-
-
-def from_stored(**fields: Any) -> Reconstruction:
-    """A saved result. One without delays has links that act after one step."""
-    ones = on_device(np.ones(fields["graph"].num_links), np.int32)
-    defaults = {"delays": ones, "durations": ones, "max_delay": None, "false_share": None}
-    return Reconstruction(**defaults | fields)
 
 
 def _as_text(label: Hashable) -> int | float | str:

@@ -1,86 +1,120 @@
-"""Read a recording: a raster as text, .npy or .mat, or a table of spike times."""
+"""`read_raster`: a recording in a file, as a grid of spins or as spike times.
 
-import io
-from collections.abc import Iterable
+Text and spreadsheets become `cells`, which `grid` or `spikes` reads. Binary files become named
+arrays in `containers`, among which `arrays` finds the recording. `sorters` reads the layouts of
+phy and NWB. All spike times end in `binning`.
+"""
+
+import contextlib
+import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.io
 
+from jaxsparse._base import archive
+from jaxsparse._base.limits import TooLargeError
 from jaxsparse.graphs.reading import couplings, rows, text
-from jaxsparse.inference.reconstruction.files.cells import Cells, Options, rectangular
+from jaxsparse.inference.reconstruction.files import arrays, containers, sorters
+from jaxsparse.inference.reconstruction.files.cells import Cells, rectangular
 from jaxsparse.inference.reconstruction.files.grid import read_grid
+from jaxsparse.inference.reconstruction.files.options import FOR_SPIKES, Options, spelled
 from jaxsparse.inference.reconstruction.files.spikes import read_spikes, spike_columns
 from jaxsparse.inference.reconstruction.raster import Raster
 
-__all__ = ["Options", "read_covariates", "read_recording"]
 
-_SPIKE_FLAGS = ("time", "unit", "bin", "start", "stop")
+def read_raster(
+    path: str | os.PathLike,
+    bin: object = None,
+    *,
+    start: object = None,
+    stop: object = None,
+    time: int | str | None = None,
+    unit: int | str | None = None,
+    transpose: bool = False,
+    variable: str | None = None,
+    sheet: int | str | None = None,
+    skip: int = 0,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    max_bytes: int = 500_000_000,
+) -> Raster:
+    """Read a recording: a table of spins with a row per time, or the times of spikes.
 
+    It may be text, .xlsx, .npy, .npz, .mat, NWB, or a folder from Kilosort or phy. The kind is
+    found from the content. NWB and MATLAB 7.3 need h5py: install `jaxsparse[hdf5]`.
 
-def read_recording(path: Path, options: Options) -> Raster:
-    """The raster in a file, whose kind is found from its content."""
-    data = text.read_bytes(path, options.max_bytes)
-    if (array := _binary(data, path, options.variable)) is not None:
-        _refuse(options, _SPIKE_FLAGS, "a raster")
-        trials = array if isinstance(array, list) or array.ndim == 3 else [array]
-        return Raster([trial.T if options.transpose else trial for trial in trials])
-    _refuse(options, ["variable"], "a text file")
-    table = Cells(path, data, options)
-    if columns := spike_columns(table, options):
-        _refuse(options, ["transpose"], "spike times")
-        return read_spikes(table, *columns, options)
-    _refuse(options, _SPIKE_FLAGS, "a raster; for spike times give --time and --unit")
-    return read_grid(table, options.transpose)
+    Args:
+        bin: for spike times, the length of a step in the file's unit. The default is 0.01 s.
+        start, stop: the span of spike times to keep, as for `Raster.from_spikes`.
+        time, unit: the columns or arrays that hold each spike's time and its unit, by name. A
+            column may also be given by its number from 0.
+        transpose: whether the rows of a table of spins are nodes.
+        variable: which array of a .mat, .npz or HDF5 file to read.
+        sheet, skip, delimiter, decimal, encoding, max_bytes: as for `read_graph`.
 
-
-def read_covariates(path: Path, options: Options) -> np.ndarray:
-    """The numbers in a file, with a row per time. A text file may have a header."""
-    data = text.read_bytes(path, options.max_bytes)
-    if (array := _binary(data, path, None)) is not None:
-        return array
-    table = Cells(path, data, Options(decimal=options.decimal, encoding=options.encoding))
-    body = [(line, rows.tidy(cells)) for line, cells in table.rows()]
-    body = body[not all(map(couplings.is_number, body[0][1])) :]
-    cells = [(line, cell) for line, row in rectangular(body) for cell in row]
-    return table.numbers(cells, "a covariate").reshape(len(body), -1)
-
-
-def _refuse(options: Options, names: Iterable[str], content: str) -> None:
-    for name in names:
-        if getattr(options, name) is not None and getattr(options, name) is not False:
-            raise ValueError(f"--{name} does not apply: the file holds {content}")
-
-
-def _binary(data: bytes, path: Path, variable: str | None) -> Any:
-    """The array, or the list of trials, in a NumPy or MATLAB file. None for any other file."""
-    matlab = data.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
-    if data.startswith(b"MATLAB 7.3"):
-        raise ValueError("this is a MATLAB 7.3 file; write it again with save(..., '-v7')")
-    if not (matlab or data.startswith(b"\x93NUMPY")):
-        return None
-    try:
-        if not matlab:
-            return np.load(io.BytesIO(data), allow_pickle=False)
-        content = scipy.io.loadmat(io.BytesIO(data))
-    except MemoryError:
-        raise
-    except Exception as error:  # These readers raise all kinds on a damaged file.
-        raise ValueError(f"the file is damaged, or holds more than arrays: {error}") from None
-    arrays = {name: _matlab_table(value) for name, value in content.items() if name[0] != "_"}
-    tables = [name for name, value in arrays.items() if value is not None]
-    if variable in tables or (variable is None and len(tables) == 1):
-        return arrays[variable or tables[0]]
-    if not tables:
-        raise ValueError("no variable is a 2-d matrix, or a cell array with one for each trial")
-    raise ValueError(f"choose one of the file's matrices with --variable: {', '.join(tables)}")
-
-
-def _matlab_table(value: Any) -> Any:
-    if value.dtype == object:
-        trials = [_matlab_table(trial) for trial in value.ravel()]
-        return trials if trials and all(hasattr(trial, "shape") for trial in trials) else None
-    return (
-        value if value.dtype.kind in "biuf" and value.ndim == 2 and min(value.shape) > 1 else None
+    >>> from pathlib import Path
+    >>> _ = Path("spikes.csv").write_text("time,unit\\n0.001,a\\n0.015,b\\n0.032,a\\n")
+    >>> raster = js.read_raster("spikes.csv", bin=0.01)
+    >>> raster.labels, raster.spins.T.tolist()
+    (('a', 'b'), [[1, -1, -1, 1], [-1, 1, -1, -1]])
+    """
+    file = archive.as_path(path)
+    options = Options(
+        *(bin, start, stop, time, unit, transpose, variable),
+        *(sheet, skip, delimiter, decimal, encoding, max_bytes),
     )
+    with _naming(file):
+        if folder := sorters.phy_folder(file):
+            return sorters.read_phy(folder, options)
+        # An HDF5 file may be huge, and is read in parts.
+        if file.is_file() and containers.is_hdf5(_first_bytes(file)):
+            with containers.opened_hdf5(file) as root:
+                if sorters.is_nwb(root):
+                    return sorters.read_nwb(root, options)
+                return arrays.read(containers.hdf5_arrays(root, options.max_bytes), options)
+        data = text.read_bytes(file, options.max_bytes)
+        if (named := containers.named_arrays(file, data, options.max_bytes)) is not None:
+            return arrays.read(named, options)
+        return _from_cells(Cells(file, data, options), options)
+
+
+def _from_cells(cells: Cells, options: Options) -> Raster:
+    options.refuse(["variable"], "text")
+    if columns := spike_columns(cells, options):
+        return read_spikes(cells, columns, options)
+    options.refuse(FOR_SPIKES, f"a raster; for spike times give {spelled('time', 'unit')}")
+    return read_grid(cells, options.transpose)
+
+
+def read_covariates(path: Path, options: Options) -> np.ndarray | list:
+    """The numbers in a file, with a row per time. A text file may have a header."""
+    with _naming(path):
+        data = text.read_bytes(path, options.max_bytes)
+        if (named := containers.named_arrays(path, data, options.max_bytes)) is not None:
+            return arrays.only_table(named)
+        table = Cells(path, data, Options(decimal=options.decimal, encoding=options.encoding))
+        body = [(line, rows.tidy(cells)) for line, cells in table.rows()]
+        if not all(map(couplings.is_number, body[0][1])):
+            body = body[1:]
+        if not body:
+            raise ValueError("the file has no rows below its header")
+        cells = [(line, cell) for line, row in rectangular(body) for cell in row]
+        return table.numbers(cells, "a covariate").reshape(len(body), -1)
+
+
+def _first_bytes(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(1024)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Errors about the content say which file is meant."""
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None

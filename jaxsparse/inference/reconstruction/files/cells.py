@@ -11,32 +11,17 @@ import numpy as np
 from jaxsparse._base import checks
 from jaxsparse.graphs.reading import couplings, rows, text
 from jaxsparse.graphs.reading.rows import Row
+from jaxsparse.inference.reconstruction.files.options import Options
 
 _SPIN_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(
     ("", "nan", "na", "n/a", "null", "none", "<na>"), np.nan
 )
 TIME = re.compile(r"(spike ?)?(t|time|time ?stamp|second|frame|sample)s?( .*)?")
+UNIT = re.compile(
+    r"(spike ?)?((unit|neuron|channel|electrode|cluster|cell|node|gene)s?( ?\w+)?|ids?|senders?)"
+)
 TRIAL = re.compile(r"trials?( ?(id|index|number|no))?")
 _SHEET_ERROR = re.compile(r"#(N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)")
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The flags of `jaxsparse reconstruct` that say how to read a file."""
-
-    time: int | str | None = None
-    unit: int | str | None = None
-    bin: float | None = None
-    start: float | None = None
-    stop: float | None = None
-    transpose: bool = False
-    variable: str | None = None
-    sheet: int | str | None = None
-    skip: int = 0
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    max_bytes: int = 500_000_000
 
 
 class Cells:
