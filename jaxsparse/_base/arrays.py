@@ -9,10 +9,20 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxsparse._base import checks
 
+AnyArray = np.ndarray | jax.Array
+"""In NumPy if it is known, and in JAX if it is traced."""
+
 
 def array_module(*trees: object) -> ModuleType:
     """NumPy, which compiles nothing, unless a leaf is traced."""
     return jnp if checks.is_traced(*trees) else np
+
+
+def bincount(values: AnyArray, weights: AnyArray | None, length: int) -> AnyArray:
+    """`bincount` of values under `length`, in either library."""
+    if checks.is_traced(values, weights):
+        return jnp.bincount(values, weights, length=length)
+    return np.bincount(values, weights, minlength=length)
 
 
 def on_device(value: ArrayLike, dtype: DTypeLike | None = None) -> jax.Array:

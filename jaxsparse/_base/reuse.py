@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 _TOLERATED_WASTE = 1.25
+"""A program that is compiled already may do so much more work than a fresh one would."""
 
 
 class Room(NamedTuple):
@@ -23,8 +24,10 @@ class Room(NamedTuple):
         return np.flatnonzero((degrees >= self.fewest) & (degrees <= self.most))
 
 
-Plan = tuple[tuple[Room, ...], ...]
+RoomPlan = tuple[tuple[Room, ...], ...]
 """The rooms for each kind of item, such as nodes and links."""
+
+Plan = RoomPlan  # The old name, until its last callers have moved.
 
 
 def margin(variance: float) -> int:
@@ -41,15 +44,15 @@ class Planner:
 
     def __init__(self, negligible_work: float, growth: float = 1.0) -> None:
         self._negligible_work, self._growth = negligible_work, growth
-        self._plans: collections.deque[tuple[Hashable, Plan]] = collections.deque(maxlen=64)
+        self._plans: collections.deque[tuple[Hashable, RoomPlan]] = collections.deque(maxlen=64)
 
     def choose(
         self,
         family: Hashable,
         needs: Sequence[np.ndarray],
-        fresh: Plan,
-        work: Callable[[Plan], float],
-    ) -> Plan:
+        fresh: RoomPlan,
+        work: Callable[[RoomPlan], float],
+    ) -> RoomPlan:
         """An earlier plan of this `family` that is large enough and wastes little, or `fresh`.
 
         `needs[i][k]` is the space that the nodes of degree k take up in the i-th kind of room.

@@ -2,19 +2,21 @@
 
 import hashlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import Array
 
 from jaxsparse._base import archive, checks
 from jaxsparse.graphs import Graph
 from jaxsparse.model import Glauber, Model
+from jaxsparse.model.ensemble import describe
 from jaxsparse.simulation import devices
 from jaxsparse.simulation.averages import Sample
-from jaxsparse.simulation.engine import Setup
 from jaxsparse.simulation.kernels.generator import graph_randomness
+from jaxsparse.simulation.tally import Setup
 
 _KIND = "checkpoint"
 _VERSION_KEY, _VERSION = "the version of the simulator", 3
@@ -29,7 +31,7 @@ class Progress(NamedTuple):
     tally: dict[str, np.ndarray] | None = None
 
 
-def _digest(tree: Any) -> str:
+def _digest(tree: object) -> str:
     """A fingerprint of the arrays of a pytree."""
     summary = hashlib.sha256()
     for leaf in map(np.asarray, jax.tree.leaves(tree)):
@@ -38,30 +40,39 @@ def _digest(tree: Any) -> str:
     return summary.hexdigest()[:16]
 
 
-def _rule_identity(model: Model) -> Any:
+def _rule_identity(model: Model) -> list | None:
     """A rule's name and settings and, since a user may edit its formula, some of its values."""
     rule = model.rule
     if type(rule) is Glauber:
         return None
-    plain = {k: v for k, v in rule._arguments().items() if isinstance(v, str | int | float)}
+    settings = rule.constructor_arguments().items()
+    plain = {name: value for name, value in settings if isinstance(value, str | int | float)}
     axes = [-1, 1], [-3, -1, -0.3, 0, 0.3, 1, 2, 3], [1, 2, 3, 8]
     spin, field, degree = (jax.device_put(x.astype(np.float32)) for x in np.meshgrid(*axes))
     with jax.debug_nans(False):
         values = rule.up(spin, field, degree, model.beta)
-    return [
-        type(rule).__name__,
-        plain,
-        _digest(np.int32(np.nan_to_num(values).clip(0, 1) * 3001.7)),
-    ]
+    # Coarse steps, on which no simple fraction falls, hide the rounding of another machine.
+    coarse = np.int32(np.nan_to_num(values).clip(0, 1) * 3001.7)
+    return [type(rule).__name__, plain, _digest(coarse)]
 
 
-def identity(key: Any, model: Model, graph: Graph | None, setup: Setup, damage: Any) -> dict:
+def identity(
+    key: Array, model: Model, graph: Graph | None, setup: Setup, damage: Array | None
+) -> dict:
     """What a checkpoint must share with the call that resumes it. A missing entry is None."""
-    laws = [type(model.degrees).__name__, type(model.bonds).__name__, model.normalize]
+    ensemble = describe(model)
+    laws = [*(x.degrees for x in ensemble.types), *(x.bonds for x in ensemble.kinds)]
+    structure = [*(type(law).__name__ for law in laws), model.normalize]
+    populations = None
+    if ensemble.names is not None:
+        of_graph = () if graph is None else graph.population_names or ()
+        ranges = [[x.degrees.k_min, x.degrees.k_max] for x in ensemble.types]
+        populations = [list(model.parameters), list(of_graph), ranges]
     measured = ("replicas", "record", "site_magnetization", "correlation", "overlap")
     return {name: getattr(setup, name) for name in measured} | {
         "key": _digest(graph_randomness(key, 0, 1, 0).run_key),
-        "model": [*laws, _digest((model.parameters, model.degrees.k_min, model.degrees.k_max))],
+        "model": [*structure, _digest((model.parameters, ensemble.k_min, ensemble.k_max))],
+        "populations": populations,
         "rule": _rule_identity(model),
         # The digest leaves out names, and would confuse a rate with a self-coupling of its value.
         "rate": float(model.rate) if "rate" in model.parameters else None,
@@ -74,7 +85,7 @@ def identity(key: Any, model: Model, graph: Graph | None, setup: Setup, damage: 
 class Checkpoint:
     """One file, tied to the `arguments` of the run that made it."""
 
-    def __init__(self, path: Path, arguments: dict[str, Any], setup: Setup) -> None:
+    def __init__(self, path: Path, arguments: dict[str, object], setup: Setup) -> None:
         self.path, self.arguments, self.setup = path, arguments, setup
 
     def load(self) -> Progress:
@@ -123,5 +134,9 @@ class Checkpoint:
             Sample._make(arrays[name][index] if name in arrays else None for name in Sample._fields)
             for index in range(header["graphs"])
         ]
-        tally = {name[6:]: value for name, value in arrays.items() if name.startswith("tally.")}
+        tally = {
+            name.removeprefix("tally."): value
+            for name, value in arrays.items()
+            if name.startswith("tally.")
+        }
         return Progress(samples, header["time"], tally or None)

@@ -1,7 +1,7 @@
 """Spread words of replicas over devices and hosts."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -10,12 +10,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsparse._base import checks
 from jaxsparse.simulation.averages import Simulation
-from jaxsparse.simulation.engine import AXIS
+from jaxsparse.simulation.tally import AXIS
 
 T = TypeVar("T")
 
 
-def choose_mesh(devices: Any, words: int, traced: bool) -> Mesh | None:
+def choose_mesh(devices: object, words: int, traced: bool) -> Mesh | None:
     """The devices that share `words`, or None to leave the placement to JAX."""
     if devices is None:
         if traced or jax.device_count() == 1 or not jax.sharding.get_abstract_mesh().empty:
@@ -40,7 +40,7 @@ def choose_mesh(devices: Any, words: int, traced: bool) -> Mesh | None:
     return Mesh(np.array(devices if len(hosts) > 1 else devices[:words]), (AXIS,))
 
 
-def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
+def with_automatic_axes(function: Callable[..., T], *arguments: object) -> T:
     """`function(*arguments)`, leaving to the compiler any explicit mesh axis that `vmap` maps.
 
     `jax.make_mesh` gives explicit axes, whose rules refuse many reshapes.
@@ -62,7 +62,7 @@ def is_leader(mesh: Mesh | None) -> bool:
     return mesh is None or mesh.devices.flat[0].process_index == jax.process_index()
 
 
-def place(tree: T, mesh: Mesh | None, specs: Any = None) -> T:
+def place(tree: T, mesh: Mesh | None, specs: object = None) -> T:
     """Put arrays on the mesh, whole on each device unless `specs` splits them.
 
     Across hosts JAX checks that all hold the same values, so unlike arguments raise.

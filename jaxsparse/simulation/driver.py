@@ -1,7 +1,10 @@
 """The public entry: check the call, and run graph after graph, reporting and saving on the way."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from typing import Any
+
+from jaxtyping import Array, ArrayLike
 
 from jaxsparse._base import archive, checks
 from jaxsparse._base.progress import progress_bar
@@ -14,10 +17,13 @@ from jaxsparse.simulation.averages import Sample, Simulation, combine
 from jaxsparse.simulation.checkpoint import Checkpoint, Progress, identity
 from jaxsparse.simulation.cost import Job
 from jaxsparse.simulation.devices import is_leader, spread_result
+from jaxsparse.simulation.drive import counted_populations
 from jaxsparse.simulation.kernels.generator import graph_randomness
 from jaxsparse.simulation.runs import Run, is_transformed
 
 _SLICES_PER_SAVE = 100
+"""By default: about a minute."""
+
 _NO_DERIVATIVE = (
     "simulate cannot be differentiated: its spins are discrete, so the derivative of a run is zero "
     "and says nothing about that of the mean. Differentiate evolve instead, if need be with "
@@ -26,7 +32,7 @@ _NO_DERIVATIVE = (
 
 
 def simulate(
-    key: Any,
+    key: Array,
     model: Model,
     steps: int,
     *,
@@ -38,10 +44,10 @@ def simulate(
     site_magnetization: bool = False,
     correlation: bool = False,
     overlap: bool = False,
-    damage: Any = None,
+    damage: ArrayLike | None = None,
     progress: bool = True,
-    devices: Any = None,
-    checkpoint: Any = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
     checkpoint_every: int | None = None,
 ) -> Simulation:
     """Run the parallel dynamics by Monte Carlo, on sampled graphs or on a given one.
@@ -77,7 +83,8 @@ def simulate(
 
     Returns:
         A `Simulation`, with `.magnetization` of shape (graphs, replicas, steps + 1), its `.mean`
-        and `.stderr`, and `.spins` of shape (graphs, replicas, record, steps + 1).
+        and `.stderr`, and `.spins` of shape (graphs, replicas, record, steps + 1). With
+        populations it also has `.population_magnetization` and `.population_stderr`.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.8), beta=3.0, m0=0.4)
     >>> runs = js.simulate(jax.random.key(0), model, steps=5, size=1000, graphs=4)
@@ -88,19 +95,18 @@ def simulate(
     steps = checks.integer("steps", steps, 0, 2**31 - 3)
     graphs = checks.integer("graphs", graphs, 1)
     size = _checked_size(size, graph, graphs)
-    model = checked(model, size=None if graph is None else size)
+    model = checked(model, graph=graph)
     damage = None if damage is None else checks.real("damage", damage, checks.UNIT)
     model, graph, damage = checks.constant((model, graph, damage), _NO_DERIVATIVE)
-    progress, traced = (
-        checks.flag("progress", progress),
-        is_transformed(key, model, graph, damage),
-    )
+    progress = checks.flag("progress", progress)
+    traced = is_transformed(key, model, graph, damage)
     setup = runs.checked_setup(
         steps,
         replicas,
         checks.integer("record", record, 0, size),
         devices,
         traced,
+        counted_populations(model, graph),
         site_magnetization=site_magnetization,
         correlation=correlation,
         overlap=overlap,
@@ -114,13 +120,13 @@ def simulate(
             raise ValueError("checkpoint_every needs checkpoint=..., the file to save to")
     if traced and checkpoint is not None:
         raise TypeError("checkpoint writes a file, which cannot be done under jit or vmap")
-    job = Job(setup, graphs, size, *runs.links_and_kernel(model, graph, size))
+    job = Job.of(setup, graphs, model, graph, size)
     job.require(steps)
 
     def prepare(index: int) -> Run:
-        graph_key, *randomness = graph_randomness(key, index, size, setup.record)
-        chosen = sample_graph(graph_key, model, size) if graph is None else graph
-        return Run.prepare(model, chosen, setup, steps, *randomness, damage=damage)
+        randomness = graph_randomness(key, index, size, setup.record)
+        chosen = sample_graph(randomness.graph_key, model, size) if graph is None else graph
+        return Run.prepare(model, chosen, setup, steps, randomness, damage=damage)
 
     if traced:
         return runs.advance_traced([prepare(index) for index in range(graphs)], steps)
@@ -130,10 +136,10 @@ def simulate(
         arguments |= {"steps": steps, "size": size, "graphs": graphs}
         file = Checkpoint(archive.as_path(checkpoint, "checkpoint"), arguments, setup)
     samples = _run_in_slices(prepare, job, steps, progress, file, checkpoint_every)
-    return spread_result(combine(samples, size), setup.mesh)
+    return spread_result(combine(samples, size, setup.populations), setup.mesh)
 
 
-def _checked_size(size: Any, graph: Any, graphs: int) -> int:
+def _checked_size(size: int | None, graph: Graph | None, graphs: int) -> int:
     """The number of nodes, from exactly one of `size` and `graph`."""
     if graph is None:
         if size is None:
@@ -157,7 +163,8 @@ def _run_in_slices(
 ) -> list[Sample]:
     """Each graph's sample. Slices are counted in steps, so that all hosts cut alike."""
     samples, time, saved = file.load() if file else Progress([])
-    times, slice_steps, unsaved, compiled = steps + 1, job.slice_steps(steps), 0, False
+    times, slice_steps = steps + 1, job.slice_steps(steps)
+    unsaved, compiled = 0, False
     save_steps = save_steps or _SLICES_PER_SAVE * slice_steps
     with progress_bar(
         "simulate",

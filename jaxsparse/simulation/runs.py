@@ -2,42 +2,52 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike
 
 from jaxsparse._base import checks
+from jaxsparse._base.arrays import AnyArray, array_module
 from jaxsparse.graphs import Graph
-from jaxsparse.model import Model
-from jaxsparse.model.model import check_schedule, coupling_scale, is_valid
-from jaxsparse.model.update import update_of
+from jaxsparse.model import Model, on_graph
+from jaxsparse.model.ensemble import describe
+from jaxsparse.model.model import check_schedule, is_valid
+from jaxsparse.simulation import drive as driving
 from jaxsparse.simulation import engine
-from jaxsparse.simulation.averages import Sample, Simulation, combine, summarize
+from jaxsparse.simulation.averages import Nodes, Sample, Simulation, combine, summarize
 from jaxsparse.simulation.devices import choose_mesh, collect, place, with_automatic_axes
-from jaxsparse.simulation.engine import Inputs, Setup, Span, Tally
+from jaxsparse.simulation.drive import Drive
+from jaxsparse.simulation.engine import Span
 from jaxsparse.simulation.kernels import noise
-from jaxsparse.simulation.kernels.grouping import Network, arrange, array_module
+from jaxsparse.simulation.kernels.generator import Randomness
 from jaxsparse.simulation.kernels.lanes import LANES
+from jaxsparse.simulation.layout.arrangement import Arrangement, Purpose, arrange
+from jaxsparse.simulation.tally import Setup, Tally, blank_tally, tally_specs
 
 _SLOT_AXES = {"state": 0, "twin": 0, "sites": 1, "history": 1}
+"""The arrays of a tally that have an axis over slots, and where it is."""
+
+_FEWEST_ROWS = 128
+_ROOMY_ENTRIES = 3e7
+"""A tally with fewer entries gets spare rows, so that nearby horizons share the compiled loop."""
 
 
 class Run(eqx.Module):
     """Replicas on one graph at one time. Any division into stages gives the same spins."""
 
-    network: Network
-    inputs: Inputs
-    slots: Any  # The slot of each node.
-    nodes: Any  # Those that are recorded.
-    valid: Any
-    time: Any
-    fresh: Any  # Whether the initial spins have yet to be drawn.
-    state: Any
-    twin: Any
+    arrangement: Arrangement
+    drive: Drive
+    nodes: Nodes
+    valid: Array | np.bool_
+    time: ArrayLike
+    fresh: ArrayLike  # Whether the initial spins have yet to be drawn.
+    state: AnyArray
+    twin: AnyArray | None
     setup: Setup = eqx.field(static=True)
 
     @classmethod
@@ -47,137 +57,176 @@ class Run(eqx.Module):
         graph: Graph,
         setup: Setup,
         steps: int,
-        key: Any,
-        nodes: Any,
+        randomness: Randomness,
         *,
-        damage: Any = None,
-        strength: Any = 1.0,
-    ) -> "Run":
-        """A run at time 0, from checked arguments, the noise's four words and the nodes to record.
+        damage: Array | None = None,
+        strength: ArrayLike = 1.0,
+    ) -> Self:
+        """A run at time 0, from checked arguments.
 
-        Stages may be up to `steps` long. `strength` multiplies every coupling.
+        A schedule of fields must have `steps` entries. `strength` multiplies every coupling.
         """
-        degrees, varies = (model.degrees.k_min, model.degrees.k_max), vary_by_node(model, graph)
-        network, slots = arrange(graph, varies, setup.lanes, setup.local_words, degrees)
-        valid, scale = network.valid, degree_and_scale(model)[1]
-        if checks.is_traced(model, damage):
-            valid &= _is_valid(model, damage)
-
-        def by_slot(values: Any) -> Any:
-            xp = array_module(values, slots)
-            names = xp.concatenate([xp.asarray(group.nodes) for group in network.groups])
-            return xp.asarray(values)[..., xp.where(names == noise.SPARE, 0, names)]
+        check_schedule(model, steps)
+        valid = _is_valid(model, damage) if checks.is_traced(model, damage) else np.True_
+        scale = driving.degree_and_scale(describe(model))[1]
+        membership = on_graph.membership(model, graph)
+        if membership is None or model.theta.ndim == 2:  # Fields cannot go by population.
+            model = on_graph.per_node(model, graph)
+        ensemble = describe(model)
+        purpose = Purpose(
+            lanes=setup.lanes,
+            words=setup.local_words,
+            populations=setup.populations,
+            field_by_population=driving.has_field_by_population(ensemble, setup.lanes),
+            vary_by_node=driving.vary_by_node(model, graph),
+        )
+        arrangement, slots = arrange(graph, membership, purpose, (ensemble.k_min, ensemble.k_max))
+        valid = valid & arrangement.valid
 
         own = graph.self_couplings
         if own is not None:
-            own = by_slot(checks.real("self_couplings", own, ndim=(1,)).reshape(graph.size))
+            own = checks.real("self_couplings", own, ndim=(1,)).reshape(graph.size)
             valid &= array_module(own).isfinite(own).all()
-        theta = _field_rows(model, steps, setup.times)
-        inputs = Inputs(
-            key=key,
-            recorded=array_module(slots, nodes).asarray(slots)[nodes],
-            update=update_of(model),
-            theta=by_slot(theta) if theta.ndim == 2 else theta,
-            steady=np.bool_(model.theta.ndim == 0 or len(model.theta) == 1),
-            self_couplings=own,
+        theta, steady = driving.field_rows(ensemble, setup.times, purpose.field_by_population)
+        if checks.is_traced(theta):  # It is NaN if a field of a population has nowhere to go.
+            valid &= jnp.isfinite(theta).all()
+        m0 = driving.initial_means(ensemble, membership)
+        drive = Drive(
+            key=randomness.run_key,  # type: ignore[arg-type]
+            recorded=array_module(slots, randomness).asarray(slots)[randomness.recorded],
+            update=ensemble.update,
+            theta=_in_slots(arrangement, theta) if model.theta.ndim == 2 else theta,  # type: ignore[arg-type]
+            steady=steady,
+            own=None if own is None else _in_slots(arrangement, own),
             scale=array_module(scale, strength).multiply(scale, strength).astype(scale.dtype),
-            m0=by_slot(model.m0) if model.m0.ndim else model.m0,
+            m0=_in_slots(arrangement, m0) if m0.ndim else m0,  # type: ignore[arg-type]
             damage=damage,
         )
-        if not checks.is_traced(network, inputs):
-            network, inputs = place((network, inputs), setup.mesh)
-        state, twin = engine.blank_tally(setup._replace(times=0), network.num_slots)[:2]
-        return cls(network, inputs, slots, nodes, valid, np.int32(0), np.True_, state, twin, setup)
+        if not checks.is_traced(arrangement, drive):
+            arrangement, drive = place((arrangement, drive), setup.mesh)
+        nodes = Nodes.of(slots, randomness.recorded, membership, len(setup.populations))  # type: ignore[arg-type]
+        state, twin = blank_tally(setup._replace(times=0), arrangement.num_slots)[:2]
+        return cls(arrangement, drive, nodes, valid, np.int32(0), np.True_, state, twin, setup)
 
-    def advance(self, steps: int) -> tuple["Run", Simulation]:
+    @property
+    def membership(self) -> AnyArray | None:
+        """Each node's index among the model's populations, if the graph tells them apart."""
+        return self.nodes.membership
+
+    def advance(self, steps: int) -> tuple[Self, Sample]:
         """The run `steps` later, and what was measured from now until then, both included."""
         steps = checks.integer("steps", steps, 0, self.setup.times - 1)
         tally = self.fill(self.open_tally(), 0, steps + 1, steps)
-        return self._after(tally, steps), combine([self.sample(tally, steps)], self.slots.size)
+        state, twin, failed = collect((tally.state, tally.twin, tally.failed), self.setup.mesh)
+        later = dataclasses.replace(
+            self,
+            state=state,
+            twin=twin,
+            time=self.time + steps,
+            fresh=np.False_,
+            valid=self.valid & ~failed.any(),
+        )
+        return later, self.sample(tally, steps)
 
-    def spins(self) -> Any:
+    def spins(self) -> np.ndarray:
         """The present spins, as bits: a row for each node, and a uint32 for each 32 replicas."""
         run = self.advance(0)[0] if self.fresh else self
-        return run.state[run.slots, : self.setup.words]
+        return np.asarray(run.state)[run.nodes.slots, : self.setup.words]
 
-    def with_spins(self, spins: Any) -> "Run":
+    def with_spins(self, spins: np.ndarray) -> Self:
         """The same run with other present spins, in the form of `spins()`."""
-        return dataclasses.replace(self, state=self._by_slot("state", spins), fresh=np.False_)
+        return dataclasses.replace(self, state=self._padded("state", spins), fresh=np.False_)
 
     def open_tally(self, saved: dict[str, np.ndarray] | None = None) -> Tally:
         """The tally for the next stage: a blank one, or one that `portable` has saved."""
         xp = jnp if is_transformed(self) else np
-        tally = engine.blank_tally(self.setup, self.network.num_slots, xp.zeros)
+        tally = blank_tally(self.setup, self.arrangement.num_slots, xp.zeros)
         if checks.is_traced(self.fresh) or not self.fresh:  # The engine uses up what it is given.
             state, twin = jax.tree.map(xp.array, (self.state, self.twin))
             tally = tally._replace(state=state, twin=twin)
-        tally = tally._replace(
-            **{name: self._by_slot(name, x) for name, x in (saved or {}).items()}
-        )
-        return place(tally, self.setup.mesh, engine.tally_specs(self.setup))
+        restored = {name: self._padded(name, array) for name, array in (saved or {}).items()}
+        return place(tally._replace(**restored), self.setup.mesh, tally_specs(self.setup))
 
     def fill(self, tally: Tally, start: int, stop: int, steps: int) -> Tally:
         """The tally of a stage of `steps`, with rows `start` to `stop - 1` filled in."""
-        rows = map(np.int32, (start, stop, steps))
-        span = Span(self.time, *rows, self.fresh if start == 0 else np.False_)  # type: ignore[call-arg]
-        tally = engine.advance(tally, self.network, self.inputs, span, self.setup)
+        fresh = self.fresh if start == 0 else np.False_
+        span = Span._make([self.time, np.int32(start), np.int32(stop), np.int32(steps), fresh])
+        tally = engine.advance(tally, self.arrangement, self.drive, span, self.setup)
         if not checks.is_traced(tally) and collect(tally.failed, self.setup.mesh).any():
             raise ValueError(
-                f"{type(self.inputs.update.rule).__name__}.up must return probabilities, but gave "
+                f"{type(self.drive.update.rule).__name__}.up must return probabilities, but gave "
                 "NaN or a value outside [0, 1] at a spin, field and degree that this graph allows"
             )
         return tally
 
-    def sample(self, tally: Any, steps: int) -> Sample:
+    def sample(self, tally: Tally, steps: int) -> Sample:
         """The results of a stage whose tally is full."""
-        counts = collect(tally._replace(state=None, twin=None, history=None), self.setup.mesh)
-        return summarize(counts, self.slots, self.nodes, self.setup, steps)
+        counts = tally._replace(state=None, twin=None, history=None)  # type: ignore[arg-type]
+        return summarize(collect(counts, self.setup.mesh), self.nodes, self.setup, steps)
 
     def portable(self, tally: Tally) -> dict[str, np.ndarray]:
         """The tally by node and without padding, so free of this run's slots and devices."""
         arrays = {}
-        for name, value in collect(tally, self.setup.mesh)._asdict().items():
-            if value is not None:
-                value = value.take(self.slots, _SLOT_AXES[name]) if name in _SLOT_AXES else value
-                arrays[name] = value if name == "sites" else value[..., : self.setup.words]
+        for name, array in collect(tally, self.setup.mesh)._asdict().items():
+            if array is None:
+                continue
+            if name in _SLOT_AXES:
+                array = array.take(self.nodes.slots, _SLOT_AXES[name])
+            arrays[name] = array if name == "sites" else array[..., : self.setup.words]
         return arrays
 
-    def _by_slot(self, name: str, value: Any) -> Any:
+    def _padded(self, name: str, array: np.ndarray) -> Array:
         """The inverse of `portable`, for one array."""
-        xp, unpadded = array_module(value, self.slots), [(0, 0)] * value.ndim
+        xp = array_module(array, self.nodes.slots)
+        widths = [(0, 0)] * array.ndim
         if name != "sites":
-            value = xp.pad(value, [*unpadded[1:], (0, self.setup.padded_words - self.setup.words)])
+            widths[-1] = (0, self.setup.padded_words - self.setup.words)
         if name not in _SLOT_AXES:
-            return value
-        unpadded[_SLOT_AXES[name]] = (0, 1)  # A node of zeros, for the spare slots.
-        names = xp.concatenate(collect([g.nodes for g in self.network.groups], self.setup.mesh))
-        return xp.pad(value, unpadded).take(xp.minimum(names, self.slots.size), _SLOT_AXES[name])
+            return xp.pad(array, widths)
+        widths[_SLOT_AXES[name]] = (0, 1)  # A node of zeros, for the spare slots.
+        nodes = xp.minimum(_occupants(self.arrangement, self.setup.mesh), self.nodes.size)
+        return xp.pad(array, widths).take(nodes, _SLOT_AXES[name])
 
-    def _after(self, tally: Tally, steps: int) -> "Run":
-        state, twin, failed = collect(tally[:3], self.setup.mesh)
-        now = {"time": self.time + steps, "fresh": np.False_, "valid": self.valid & ~failed.any()}
-        return dataclasses.replace(self, state=state, twin=twin, **now)
+
+def _occupants(arrangement: Arrangement, mesh: Mesh | None) -> AnyArray:
+    """The node in each slot."""
+    by_group = collect([group.nodes for group in arrangement.groups], mesh)
+    return array_module(by_group).concatenate(by_group)
+
+
+def _in_slots(arrangement: Arrangement, values: AnyArray) -> Array:
+    """Values whose last axis runs over nodes, in the order of the slots. Spare ones get any."""
+    nodes = _occupants(arrangement, None)
+    xp = array_module(values, nodes)
+    return xp.asarray(values)[..., xp.where(nodes == noise.SPARE, 0, nodes)]
 
 
 def advance_traced(runs: Sequence[Run], steps: int) -> Simulation:
-    """The result of `Run.advance` under a JAX transformation, for all the graphs together."""
+    """The result of all the graphs' runs, under a JAX transformation."""
 
     def advance(runs: Sequence[Run]) -> Simulation:
         tallies = [run.fill(run.open_tally(), 0, steps + 1, steps) for run in runs]
-        later = [run._after(tally, steps) for run, tally in zip(runs, tallies, strict=True)]
-        return _result(later, tallies, steps)
+        return _result(runs, tallies, steps)
 
     return with_automatic_axes(advance, runs)
 
 
 @jax.jit(static_argnames="steps")
 def _result(runs: Sequence[Run], tallies: Sequence[Tally], steps: int) -> Simulation:
-    samples = [run.sample(tally, steps) for run, tally in zip(runs, tallies, strict=True)]
-    return combine(samples, runs[0].slots.size, jnp.stack([run.valid for run in runs]).all())
+    pairs = list(zip(runs, tallies, strict=True))
+    samples = [run.sample(tally, steps) for run, tally in pairs]
+    valid = [run.valid & ~collect(tally.failed, run.setup.mesh).any() for run, tally in pairs]
+    return combine(samples, runs[0].nodes.size, runs[0].setup.populations, jnp.stack(valid).all())
 
 
 def checked_setup(
-    steps: int, replicas: Any, record: int, devices: Any, traced: bool, **measured: Any
+    steps: int,
+    replicas: int,
+    record: int,
+    devices: Sequence[Any] | None,
+    traced: bool,
+    populations: tuple[str, ...] = (),
+    **measured: bool,
 ) -> Setup:
     """The setup for stages of up to `steps`, with the measurements that are named."""
     replicas = checks.integer("replicas", replicas, 1, 2**31 - LANES)
@@ -185,40 +234,12 @@ def checked_setup(
     flags |= {name: checks.flag(name, value) for name, value in measured.items()}
     if flags["overlap"] and replicas < 2:
         raise ValueError("overlap compares replicas, so replicas must be at least 2, got 1")
-    # Small tallies get spare rows, so that nearby horizons share the compiled loop.
-    roomy = max(128, 1 << steps.bit_length())
-    is_large = flags["site_magnetization"] or flags["correlation"]
-    is_large |= roomy * max(replicas, LANES) * (record + LANES) > 3e7
+    roomy = max(_FEWEST_ROWS, 1 << steps.bit_length())
+    entries = roomy * max(replicas, LANES) * (record + LANES + len(populations))
+    is_large = flags["site_magnetization"] or flags["correlation"] or entries > _ROOMY_ENTRIES
     mesh = choose_mesh(devices, -(-replicas // LANES), traced)
-    return Setup(steps + 1 if is_large else roomy, replicas, record, mesh=mesh, **flags)
-
-
-def vary_by_node(model: Model, graph: Graph) -> bool:
-    """Whether nodes differ in more than their inputs."""
-    return model.theta.ndim == 2 or graph.self_couplings is not None
-
-
-def links_and_kernel(model: Model, graph: Graph | None, size: int) -> tuple[float, bool, bool]:
-    """The expected links, whether they seem equally strong, and whether fields vary by node."""
-    if graph is not None:
-        known = checks.known(graph.couplings)
-        uniform = known is not None and np.unique(abs(np.asarray(known)[:1000])).size < 2
-        return float(graph.num_links), uniform, vary_by_node(model, graph)
-    mean_degree = checks.known(degree_and_scale(model)[0])  # `sample_graph` refuses a traced one.
-    return size * float(mean_degree or 0), model.bonds.unit is not None, False
-
-
-def degree_and_scale(model: Model) -> tuple[Array, Array]:
-    """The mean degree and the couplings' scale, concrete if the degree law is."""
-    bare = jax.tree.map(lambda _: None, model)  # Its other shapes must not make new programs.
-    with jax.ensure_compile_time_eval():
-        return _degree_and_scale(bare, model.degrees)
-
-
-@jax.jit
-def _degree_and_scale(bare: Model, degrees: Any) -> tuple[Array, Array]:
-    model = eqx.tree_at(lambda model: model.degrees, bare, degrees)
-    return degrees.mean_degree, coupling_scale(model)
+    times = steps + 1 if is_large else roomy
+    return Setup(times, replicas, record, populations=populations, mesh=mesh, **flags)
 
 
 @jax.jit
@@ -226,16 +247,6 @@ def _is_valid(model: Model, damage: Array | None) -> Array:
     return is_valid(model) & (damage is None or checks.UNIT.contains(damage))
 
 
-def _field_rows(model: Model, steps: int, times: int) -> Any:
-    """theta by time, with `times` rows unless it is given per node."""
-    check_schedule(model, steps)
-    xp = array_module(model.theta)
-    theta = xp.atleast_1d(model.theta)
-    if len(theta) == 0:
-        theta = np.zeros((1, *theta.shape[1:]), theta.dtype)
-    return theta if theta.ndim == 2 else xp.pad(theta, (0, times - len(theta)), mode="edge")
-
-
-def is_transformed(*trees: Any) -> bool:
+def is_transformed(*trees: object) -> bool:
     """Whether the caller runs under a JAX transformation, even one of a closure over constants."""
     return checks.is_traced(*trees, jax.device_put(np.int32(0)))

@@ -205,7 +205,10 @@ CATALOGUE = {
         Simulation,
         "magnetization mean stderr spins nodes size site_magnetization site_stderr "
         "correlation correlation_stderr overlap overlap_stderr",
-        added={"damage": None, "damage_stderr": None},
+        added=_none(
+            "damage damage_stderr population_magnetization population_stderr node_populations "
+            "populations"
+        ),
     ),
     "Trajectories": _entry(
         inference.Trajectories, "spins run", _trajectories, _none("population_names membership")

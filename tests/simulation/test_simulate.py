@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 import jaxsparse as js
 from jaxsparse._base import progress
 from jaxsparse.simulation import engine
-from jaxsparse.simulation.kernels import grouping, packed
+from jaxsparse.simulation.kernels import packed
 from jaxsparse.simulation.kernels.generator import graph_randomness
+from jaxsparse.simulation.layout import arrangement, grouping
 from jaxsparse.simulation.runs import Run, checked_setup
 
 KEY, SIZE = jax.random.key(0), 300
@@ -35,7 +36,7 @@ def assert_same(a, b):
 def started(model, graph, steps):
     """The run that `simulate` would make with KEY, at time 0."""
     setup = checked_setup(steps, 32, 0, None, False)
-    return Run.prepare(model, graph, setup, steps, *graph_randomness(KEY, 0, graph.size, 0)[1:])
+    return Run.prepare(model, graph, setup, steps, graph_randomness(KEY, 0, graph.size, 0))
 
 
 def test_shapes_and_display():
@@ -167,9 +168,9 @@ def test_a_traced_graph_gives_the_same_bits(replicas):
 def test_reading_inputs_in_two_stages_gives_the_same_bits(monkeypatch):
     expected = run()
     graph = jax.tree.map(np.array, GRAPH)  # Which has not been arranged yet.
-    monkeypatch.setattr(grouping, "_ROUTED_CELLS", 1)
+    monkeypatch.setattr(arrangement, "_ROUTED_CELLS", 1)
     monkeypatch.setattr(packed, "_BLOCK_BITS", 5)
-    assert started(MODEL, graph, 6).network.groups[0].route is not None
+    assert started(MODEL, graph, 6).arrangement.groups[0].route is not None
     assert_same(run(graph=graph), expected)
 
 
@@ -234,15 +235,19 @@ def test_new_values_and_new_graphs_do_not_recompile(monkeypatch):
 
 @pytest.mark.parametrize("size", [1000, 100_000])
 @pytest.mark.parametrize("law", [js.Poisson(3), js.Poisson(30), js.PowerLaw(2.5, 2, 300)])
-def test_graphs_of_one_ensemble_share_their_shapes(law, size):
+@pytest.mark.parametrize("counted", [False, True])
+def test_graphs_of_one_ensemble_share_their_shapes(law, size, counted):
     grouping._planner.clear()
     rng, pmf = np.random.default_rng(0), np.asarray(law.pmf())
     style = grouping.Grouping.of(size, size * float(law.mean_degree))
-    draws = rng.multinomial(size, pmf / pmf.sum(), 30)
-    assert (
-        len({grouping.plan(style, np.trim_zeros(x, "b"), (law.k_min, law.k_max), 1) for x in draws})
-        == 1
-    )
+    style = style.with_counted_hubs(True, 1) if counted else style
+    plans = set()
+    for counts in rng.multinomial(size, pmf / pmf.sum(), 30):
+        degrees = np.repeat(np.arange(counts.size), counts)
+        rows = (degrees >= style.hub_degree) * -(-degrees // style.row_width)
+        demand = grouping.Demand.of(degrees, rows)
+        plans.add(grouping.plan(style, demand, (law.k_min, law.k_max), 1, True))
+    assert len(plans) == 1
 
 
 @pytest.mark.slow
@@ -278,8 +283,8 @@ def test_stages_give_the_bits_of_one_run():
     whole = start.advance(6)[1].magnetization
     np.testing.assert_array_equal(first.magnetization, whole[..., :3])
     np.testing.assert_array_equal(second.magnetization, whole[..., 2:])
-    np.testing.assert_array_equal(whole, run(model).magnetization)
-    np.testing.assert_allclose(2 * (middle.spins() & 1).mean() - 1, whole[0, 0, 2], atol=1e-15)
+    np.testing.assert_array_equal(whole, run(model).magnetization[0])
+    np.testing.assert_allclose(2 * (middle.spins() & 1).mean() - 1, whole[0, 2], atol=1e-15)
     reversed_ = middle.with_spins(~middle.spins()).advance(0)[1]
     np.testing.assert_array_equal(reversed_.magnetization[..., 0], -whole[..., 2])
 
@@ -326,8 +331,8 @@ def test_every_kernel_gives_a_spin_the_same_noise():
     assert_same(run_mixed(signs, beta=0.5), run_mixed(nearly, beta=0.5))
 
 
-def test_hubs_are_summed_without_a_scatter():
-    graph = mixed_graph()
+def test_real_weights_are_summed_without_a_scatter():
+    graph = eqx.tree_at(lambda graph: graph.couplings, mixed_graph(), 0.1 * mixed_graph().couplings)
     text = jax.jit(lambda key: run(key=key, graph=graph, record=0)).lower(KEY).as_text()
     assert "while" in text and "scatter" not in text
 

@@ -4,43 +4,71 @@ import contextlib
 import contextvars
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from jaxsparse._base import checks, limits
+from jaxsparse._base.arrays import AnyArray, array_module
 from jaxsparse._base.progress import progress_bar
 from jaxsparse.graphs import Graph
 from jaxsparse.graphs.coupled import coupled_graphs
-from jaxsparse.methods.sampled.statistics import mean_and_error, module_for, widening
-from jaxsparse.model import Model
+from jaxsparse.methods.sampled.statistics import mean_and_error, widening
+from jaxsparse.model import Model, PlusMinus
+from jaxsparse.model.ensemble import describe
 from jaxsparse.simulation import runs
 from jaxsparse.simulation.averages import Sample
 from jaxsparse.simulation.cost import Job
-from jaxsparse.simulation.engine import Setup
+from jaxsparse.simulation.drive import counted_populations
 from jaxsparse.simulation.kernels.generator import graph_randomness
 from jaxsparse.simulation.runs import Run
+from jaxsparse.simulation.tally import Setup
 
 T = TypeVar("T")
 
 _STAGE = 127
 """The most steps that `advance` asks for at once. All shorter runs share its compiled loop."""
+
+_FEWEST_STEPS = 8
+"""A search compares the quarters of a run, each of which needs an even and an odd time."""
+
 _ADVICE = "Give Sampled a smaller size, or fewer graphs or replicas."
 
 _abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
 """In a thread of `Experiment.each`: set once nobody waits for its result."""
 
 
-class Measured(NamedTuple):
-    """Averages by name, their errors, and independent samples of the chief one."""
+class Sampling(Protocol):
+    """What an experiment reads of `Sampled`."""
 
-    values: dict[str, Any]
-    errors: dict[str, Any]
-    samples: Any
+    size: int
+    graphs: int
+    replicas: int
+    progress: bool
+
+    @property
+    def key(self) -> Array: ...
+
+
+class Measured(NamedTuple):
+    """Averages by name: "magnetization", "populations", "sites" or "correlation"."""
+
+    values: dict[str, AnyArray]
+    errors: dict[str, AnyArray]
+    samples: dict[str, AnyArray]  # The independent ones, of those averages that keep them.
+    flips: dict[str, AnyArray]  # By how much one spin changes each of those averages.
+
+
+class Course(NamedTuple):
+    """Each replica's magnetization through time."""
+
+    overall: np.ndarray  # (replicas, times)
+    by_population: np.ndarray | None  # (replicas, times, populations)
 
 
 class Experiment:
@@ -49,14 +77,15 @@ class Experiment:
     The independent samples are the graphs of an ensemble, or the replicas on a given graph.
     """
 
-    def __init__(self, method: Any, model: Model, graph: Graph | None) -> None:
+    def __init__(self, method: Sampling, model: Model, graph: Graph | None) -> None:
         self._model = model
         self.traced = checks.is_traced(model, graph)
         self.key, self.graph, self.replicas = method.key, graph, method.replicas
-        self.size: int = method.size if graph is None else graph.size
-        self.graphs: int = method.graphs if graph is None else 1
-        kind = "graphs" if graph is None else "replicas"
-        if getattr(self, kind) < 2:
+        self.size = method.size if graph is None else graph.size
+        self.graphs = method.graphs if graph is None else 1
+        self.populations = counted_populations(model, graph)
+        kind, count = ("graphs", self.graphs) if graph is None else ("replicas", self.replicas)
+        if count < 2:
             raise ValueError(
                 f"the errors come from the scatter between {kind}, so Sampled needs {kind}=2 or "
                 "more here"
@@ -65,6 +94,7 @@ class Experiment:
         # Graphs share the devices out, if there are several of both. Otherwise replicas do.
         free = jax.process_count() == 1 and jax.sharding.get_abstract_mesh().empty
         self._devices = jax.devices()[: self.graphs] if free else []
+        self._stages: dict[Setup, int] = {}
 
     def __enter__(self) -> Self:
         self._contexts = contextlib.ExitStack()
@@ -77,33 +107,35 @@ class Experiment:
     def __exit__(self, *exception: object) -> None:
         self._contexts.close()
 
+    # Sizes and limits
+
     @property
     def spins(self) -> int:
         """How many spins an average takes in at each time."""
         return self.size * self.graphs * self.replicas
 
-    def expect(self, steps: int) -> None:
-        """Add so many steps of single graphs to the length of the progress bar."""
-        self._bar.total += steps
-
     def setup(self, steps: int = _STAGE, **measured: bool) -> Setup:
         """The shapes of a run of up to `steps` at once."""
         alone = self.traced or len(self._devices) > 1
-        return runs.checked_setup(steps, self.replicas, 0, None, alone, **measured)
+        return runs.checked_setup(
+            steps, self.replicas, 0, None, alone, self.populations, **measured
+        )
 
     def job(self, model: Model, setup: Setup, repeats: int = 1) -> Job:
         """The size of so many runs on every graph."""
-        kernel = runs.links_and_kernel(model, self.graph, self.size)
-        return Job(setup, self.graphs * repeats, self.size, *kernel)
+        return Job.of(setup, self.graphs * repeats, model, self.graph, self.size)
 
     def longest(self, model: Model, max_steps: int, repeats: int = 1) -> int:
         """The largest power of two, up to `max_steps`, that the limits allow as a horizon."""
-        if max_steps < 8:
-            raise ValueError(f"Sampled needs max_steps of at least 8, got {max_steps}")
-        job, steps = self.job(model, self.setup(), repeats), 1 << max_steps.bit_length() - 1
-        held = job.cost(_STAGE).memory * self.graphs
-        while steps > 8 and not limits.fits(limits.Cost(job.cost(steps).work, 0)):
+        if max_steps < _FEWEST_STEPS:
+            raise ValueError(
+                f"Sampled needs max_steps of at least {_FEWEST_STEPS}, got {max_steps}"
+            )
+        job = self.job(model, self.setup(), repeats)
+        steps = 1 << (max_steps.bit_length() - 1)
+        while steps > _FEWEST_STEPS and not limits.fits(limits.Cost(job.cost(steps).work, 0)):
             steps //= 2
+        held = job.cost(_STAGE).memory * self.graphs  # All graphs' runs are kept at once.
         limits.require(limits.Cost(job.cost(steps).work, held), self._name(), _ADVICE)
         return steps
 
@@ -116,25 +148,22 @@ class Experiment:
     def _name(self) -> str:
         return f"sampling {self.graphs} x {self.replicas} runs of size={self.size}"
 
+    # Running
+
+    def expect(self, steps: int) -> None:
+        """Add so many steps of single graphs to the length of the progress bar."""
+        self._bar.total += steps
+
     def start(self, index: int, models: Sequence[Model], setup: Setup, steps: int = 0) -> list[Run]:
         """A run of each model on graph number `index`, coupled by their graphs and their noise."""
-        with jax.ensure_compile_time_eval():
-            graph_key, *randomness = graph_randomness(self.key, index, self.size, 0)
-        graphs, strengths = [self.graph] * len(models), [1.0] * len(models)
-        if self.graph is None:
-            shapers = list(models)
-            if models[0].bonds.unit is not None:  # J stays out of the graph, so it may be traced.
-                strengths = [model.bonds.unit for model in models]  # type: ignore[misc]
-                shapers = [model.replace(bonds=model.bonds._replace(J=1.0)) for model in models]
-            if checks.is_traced([(m.degrees, m.bonds, m.epsilon) for m in shapers]):
-                raise TypeError(
-                    "Sampled draws its graphs on the host, so jit and vmap cannot trace epsilon "
-                    "or a parameter of the degree or bond law, other than J. Close over those; "
-                    "for their derivatives use jax.grad without jit, or sensitivity"
-                )
-            graphs = [*coupled_graphs(graph_key, shapers, self.size)]
+        randomness = graph_randomness(self.key, index, self.size, 0)
+        if self.graph is not None:
+            return [Run.prepare(model, self.graph, setup, steps, randomness) for model in models]
+        shapers, strengths = zip(*map(_with_strength_apart, models), strict=True)
+        _require_known_graphs(shapers)
+        graphs = coupled_graphs(randomness.graph_key, shapers, self.size)
         return [
-            Run.prepare(model, graph, setup, steps, *randomness, strength=strength)  # type: ignore[arg-type]
+            Run.prepare(model, graph, setup, steps, randomness, strength=strength)
             for model, graph, strength in zip(models, graphs, strengths, strict=True)
         ]
 
@@ -169,13 +198,27 @@ class Experiment:
 
     def advance(self, run: Run, steps: int) -> tuple[Run, np.ndarray]:
         """The run `steps` later, and each replica's m at the times after the present one."""
-        series = []
-        stage = min(_STAGE, self.job(self._model, run.setup).slice_steps(steps))
+        run, course = self.follow(run, steps)
+        return run, course.overall
+
+    def follow(self, run: Run, steps: int) -> tuple[Run, Course]:
+        """Like `advance`, with the magnetization of each population too."""
+        if run.setup not in self._stages:
+            slice_steps = self.job(self._model, run.setup).slice_steps(_STAGE)
+            self._stages[run.setup] = min(_STAGE, slice_steps)
+        stage, parts = self._stages[run.setup], []
         for done in range(0, steps, stage):
-            run, result = run.advance(min(stage, steps - done))
-            series.append(np.asarray(result.magnetization, np.float64)[0, :, 1:])
-            self._report(series[-1].shape[1])
-        return run, np.concatenate(series, axis=1)
+            length = min(stage, steps - done)
+            run, sample = run.advance(length)
+            parts.append((sample.magnetization, sample.by_population))
+            self._report(length)
+
+        def joined(*series: np.ndarray) -> np.ndarray:
+            return np.concatenate([x[:, 1:] for x in series], axis=1, dtype=np.float64)
+
+        return run, Course(*jax.tree.map(joined, *parts))
+
+    # Averages
 
     def measure(self, models: Sequence[Model], steps: int, **measured: bool) -> list[Measured]:
         """Each model's m(t), and what else is named. It works under `jit` and `vmap`."""
@@ -199,23 +242,65 @@ class Experiment:
         return [self._pooled(samples) for samples in zip(*by_graph, strict=True)]
 
     def _pooled(self, by_graph: Sequence[Sample]) -> Measured:
-        xp, first = module_for(by_graph), by_graph[0]
-        found = {"magnetization": first.average, "sites": first.sites}
-        found = found if first.correlation is None else {"correlation": first.correlation}
-        if self.graph is None:
-            chief = [x.average if x.correlation is None else x.correlation for x in by_graph]
-            samples = xp.stack([mean for mean, _ in chief])
-            found = {next(iter(found)): mean_and_error(samples)}
-        else:
-            samples, wider = first.magnetization, widening(self.replicas)
-            found = {name: (x[0], wider * x[1]) for name, x in found.items() if x is not None}
-        values, errors = ({name: x[part] for name, x in found.items()} for part in (0, 1))
-        # Replicas that happen to agree do not prove that no spin ever differs.
-        for name, count in (("magnetization", self.spins), ("sites", self.replicas)):
-            if name in errors:
-                error = errors[name]
-                errors[name] = xp.concatenate([error[:1], xp.maximum(error[1:], 2 / count)])
-        return Measured(values, errors, samples)
+        xp, first = array_module(by_graph), by_graph[0]
+        samples = self._independent_samples(by_graph)
+        estimates = {name: mean_and_error(values) for name, values in samples.items()}
+        if self.graph is not None:  # The simulator has averaged these over the replicas.
+            ready = {"sites": first.sites, "correlation": first.correlation}
+            for name, estimate in ready.items():
+                if estimate is not None:
+                    estimates[name] = estimate[0], widening(self.replicas) * estimate[1]
+
+        counts: dict[str, AnyArray | int] = {"magnetization": self.spins, "sites": self.replicas}
+        if first.members is not None:
+            members = xp.maximum(first.members, 1).astype(checks.working_float())
+            counts["populations"] = (members * self.graphs * self.replicas)[None]
+        values, errors, flips = {}, {}, {}
+        for name, (value, error) in estimates.items():
+            values[name], errors[name] = value, error
+            flips[name] = xp.asarray(2 / counts.get(name, self.spins), error.dtype)
+            if name != "correlation":
+                # Replicas that happen to agree do not prove that no spin ever differs.
+                errors[name] = xp.concatenate([error[:1], xp.maximum(error[1:], flips[name])])
+        return Measured(values, errors, samples, flips)
+
+    def _independent_samples(self, by_graph: Sequence[Sample]) -> dict[str, AnyArray]:
+        """Each graph's means or, on a given graph, each replica's."""
+        xp, first = array_module(by_graph), by_graph[0]
+        if self.graph is not None:
+            found = {"magnetization": first.magnetization, "populations": first.by_population}
+            return {name: values for name, values in found.items() if values is not None}
+        if first.correlation is not None:
+            return {"correlation": xp.stack([x.correlation[0] for x in by_graph if x.correlation])}
+        samples = {"magnetization": xp.stack([x.average[0] for x in by_graph])}
+        if first.by_population is not None:
+            samples["populations"] = xp.stack([x.by_population for x in by_graph]).mean(axis=1)
+        return samples
+
+
+def has_strength_apart(model: Model) -> bool:
+    """Whether all bonds are ±J for one J, which then stays out of the graph and may be traced."""
+    return model.populations is None and model.bonds.unit is not None
+
+
+def _with_strength_apart(model: Model) -> tuple[Model, ArrayLike]:
+    """The model to sample graphs from, and the factor on their couplings."""
+    if not has_strength_apart(model):
+        return model, 1.0
+    with jax.ensure_compile_time_eval():
+        return model.replace(bonds=PlusMinus(model.bonds.sign_bias())), model.bonds.unit
+
+
+def _require_known_graphs(models: Sequence[Model]) -> None:
+    for ensemble in map(describe, models):
+        of_nodes = [(each.degrees, each.weight) for each in ensemble.types]
+        if checks.is_traced(of_nodes, ensemble.kinds, ensemble.epsilon):
+            raise TypeError(
+                "Sampled draws its graphs on the host, so jit and vmap cannot trace epsilon, a "
+                "share or a parameter of a degree or bond law, other than the J of a model "
+                "without populations. Close over those; for their derivatives use jax.grad "
+                "without jit, or sensitivity"
+            )
 
 
 def lane_bits(words: np.ndarray) -> np.ndarray:
@@ -233,26 +318,30 @@ def _traced_sample(run: Run, steps: int) -> Sample:
     return checks.nan_unless(run.sample(tally, steps), run.valid & ~tally.failed.any())
 
 
-def _map_alike(function: Callable[[Any], T], trees: Sequence[Any]) -> list[T]:
-    """`function` of each tree, in one compiled loop for all trees of the same shapes."""
-    groups: dict[Any, dict[int, list]] = {}
-    for number, tree in enumerate(trees):
-        leaves, structure = jax.tree.flatten(tree)
-        groups.setdefault((structure, tuple(map(np.shape, leaves))), {})[number] = leaves
+def _map_alike(function: Callable[[Run], Sample], every: Sequence[Run]) -> list[Sample]:
+    """`function` of each run, in one compiled loop for all runs of the same shapes."""
+    alike: dict[Hashable, list[int]] = {}
+    for number, run in enumerate(every):
+        leaves, structure = jax.tree.flatten(run)
+        alike.setdefault((structure, tuple(map(np.shape, leaves))), []).append(number)
     results = {}
-    for (structure, _), members in groups.items():
-        # Runs on one graph share its arrays, which the program then holds only once.
-        tables, rows = [], []
-        for column in zip(*members.values(), strict=True):
-            distinct = {id(leaf): leaf for leaf in column}
-            tables.append(jnp.asarray(module_for(column).stack(list(distinct.values()))))
-            rows.append(np.array([list(distinct).index(id(leaf)) for leaf in column], np.int32))
-
-        def one(chosen: list, tables: list = tables, structure: Any = structure) -> T:
-            leaves = [table[row] for table, row in zip(tables, chosen, strict=True)]
-            return function(jax.tree.unflatten(structure, leaves))
-
-        stacked = jax.lax.map(one, rows)
-        for place, number in enumerate(members):
+    for numbers in alike.values():
+        stacked = _map(function, [every[number] for number in numbers])
+        for place, number in enumerate(numbers):
             results[number] = jax.tree.map(lambda x, place=place: x[place], stacked)
-    return [results[number] for number in range(len(trees))]
+    return [results[number] for number in range(len(every))]
+
+
+def _map(function: Callable[[Run], Sample], alike: Sequence[Run]) -> Sample:
+    """`lax.map`, except that the program holds an array only once if several runs share it."""
+    tables, rows = [], []
+    for column in zip(*map(jax.tree.leaves, alike), strict=True):
+        distinct = {id(leaf): leaf for leaf in column}
+        tables.append(jnp.asarray(array_module(column).stack(list(distinct.values()))))
+        rows.append(np.array([list(distinct).index(id(leaf)) for leaf in column], np.int32))
+
+    def one(chosen: list[Array]) -> Sample:
+        leaves = [table[row] for table, row in zip(tables, chosen, strict=True)]
+        return function(jax.tree.unflatten(jax.tree.structure(alike[0]), leaves))
+
+    return jax.lax.map(one, rows)

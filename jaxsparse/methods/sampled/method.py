@@ -1,7 +1,5 @@
 """The `Sampled` method."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -15,6 +13,7 @@ from jaxsparse.methods.results import Correlation, Evolution, Sensitivity, Stati
 from jaxsparse.methods.sampled import derivatives, states, transitions
 from jaxsparse.methods.sampled.experiment import Experiment
 from jaxsparse.model import Model
+from jaxsparse.simulation.drive import counted_populations
 
 
 class Sampled(Method):
@@ -30,7 +29,8 @@ class Sampled(Method):
         graphs: how many graphs to sample. Their scatter gives the errors.
         replicas: independent runs on each graph. On a given graph, where `size` and `graphs` play
             no part, their scatter gives the errors. Multiples of 32 are the most efficient.
-        progress: whether a run longer than a few seconds shows a progress bar.
+        progress: whether a run longer than a few seconds shows a progress bar, in a terminal or
+            a notebook.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.8), beta=3.0, epsilon=0.5, m0=0.4)
     >>> result = js.evolve(model, 100, method=js.Sampled(jax.random.key(0), size=10_000))
@@ -48,7 +48,7 @@ class Sampled(Method):
 
     def __init__(
         self,
-        key: Any,
+        key: Array,
         size: int = 100_000,
         graphs: int = 8,
         replicas: int = 32,
@@ -76,7 +76,7 @@ class Sampled(Method):
             data = jax.device_put(np.array(self._key_data, np.uint32))
             return jax.random.wrap_key_data(data, impl=self._generator)
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         shown = {name: getattr(self, name) for name in ("size", "graphs", "replicas")}
         return {"key": list(self._key_data)} | shown
 
@@ -95,9 +95,15 @@ class Sampled(Method):
         values, errors = derivatives.differentiable(
             self, model, graph, steps, site_magnetization=per_node
         )
-        chief = "magnetization"
         return Evolution(
-            values[chief], values.get("sites"), False, errors[chief], errors.get("sites")
+            magnetization=values["magnetization"],
+            site_magnetization=values.get("sites"),
+            exact=False,
+            stderr=errors["magnetization"],
+            site_stderr=errors.get("sites"),
+            population_magnetization=values.get("populations"),
+            population_stderr=errors.get("populations"),
+            populations=counted_populations(model, graph) or None,
         )
 
     def correlation(self, model: Model, steps: int, graph: Graph | None, lags: str) -> Correlation:
@@ -106,7 +112,16 @@ class Sampled(Method):
         return Correlation(values["correlation"], errors["correlation"])
 
     def sensitivity(self, model: Model, steps: int, graph: Graph | None, name: str) -> Sensitivity:
-        return Sensitivity(*derivatives.sensitivity(self, model, graph, steps, name), False, name)
+        values, errors = derivatives.sensitivity(self, model, graph, steps, name)
+        return Sensitivity(
+            value=values["magnetization"],
+            stderr=errors["magnetization"],
+            exact=False,
+            parameter=name,
+            population_value=values.get("populations"),
+            population_stderr=errors.get("populations"),
+            populations=counted_populations(model, graph) or None,
+        )
 
     def stationary(self, model: Model, graph: Graph | None, settling: Settling) -> Stationary:
         settling.require_no_grid()
@@ -123,7 +138,7 @@ class Sampled(Method):
             return transitions.critical_points(experiment, model, search)
 
 
-def _require_plain(task: str, remedy: str, *arguments: Any) -> None:
+def _require_plain(task: str, remedy: str, *arguments: object) -> None:
     if checks.is_traced(*arguments):
         raise TypeError(
             f"with Sampled, the search for {task} decides as it goes how long to run, so it works "

@@ -1,26 +1,21 @@
 """Standard errors from few independent samples."""
 
 import math
-from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 import scipy.special
 
-from jaxsparse._base import checks
+from jaxsparse._base.arrays import AnyArray, array_module
 
 
-def module_for(*trees: Any) -> Any:
-    """NumPy, which compiles nothing, unless a value is traced."""
-    return jnp if checks.is_traced(*trees) else np
+def widening(count: int, tests: int = 1) -> float:
+    """The factor with which 1.96 standard errors of `count` samples cover 95%, by Student's law.
+
+    With several `tests`, all of them together are covered so often.
+    """
+    return float(scipy.special.stdtrit(count - 1, 1 - 0.025 / tests) / scipy.special.ndtri(0.975))
 
 
-def widening(count: int) -> float:
-    """The factor with which 1.96 standard errors of `count` samples cover 95%, by Student's law."""
-    return float(scipy.special.stdtrit(count - 1, 0.975) / scipy.special.ndtri(0.975))
-
-
-def mean_and_error(samples: Any) -> tuple[Any, Any]:
+def mean_and_error(samples: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The mean of independent samples along the first axis, and its widened standard error."""
     count = len(samples)
     # Summing small differences keeps float32 accurate, and equal values exact.
@@ -29,7 +24,7 @@ def mean_and_error(samples: Any) -> tuple[Any, Any]:
     return samples[0] + shifted.mean(axis=0), error
 
 
-def beyond_noise(value: Any, error: Any) -> Any:
+def beyond_noise(value: AnyArray | float, error: AnyArray | float) -> AnyArray:
     """The size of a noisy value, less what its noise alone would give."""
-    xp = module_for(value, error)
+    xp = array_module(value, error)
     return xp.sqrt(xp.maximum(value**2 - error**2, 0))

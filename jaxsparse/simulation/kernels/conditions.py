@@ -1,17 +1,31 @@
-"""What the two kernels share: the law of a spin, and how they read their inputs."""
+"""What the two kernels share: the law of a spin, their place in the state, and reading inputs."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from jaxsparse.model.update import Update, local_field
 from jaxsparse.simulation.kernels import noise
 
-State = UInt32[Array, "slots words"]
+Spins = UInt32[Array, "slots words"]
+
+GroupUpdate = Callable[[Spins, Array, Array], tuple[Spins, ArrayLike]]
+"""From the state, the key and the time: a group's next spins, and whether a user's rule failed."""
+
+
+class Thresholds(NamedTuple):
+    """Thresholds, and where a user's rule gave no probability. A built-in rule has None there."""
+
+    values: Array
+    failed: Array | None
+
+    def any_failed(self, used: Array) -> ArrayLike:
+        """Whether the rule has failed in any of the places that are `used`."""
+        return np.False_ if self.failed is None else (self.failed & used).any()
 
 
 class Conditions(NamedTuple):
@@ -22,54 +36,54 @@ class Conditions(NamedTuple):
     theta: Float[Array, "..."]
     scale: Float[Array, ""]  # The coupling of a link of weight one.
     self_couplings: Float[Array, "..."] | None
-    by_degree: Any = None  # The `packed.tables` of each degree, where nothing else matters.
-
-    @property
-    def vary_by_node(self) -> bool:
-        return self.theta.ndim > 0 or self.self_couplings is not None
 
     @property
     def uses_own_spin(self) -> bool:
+        """Whether the law of an updated spin depends on its present value."""
         return self.update.uses_own_spin or self.self_couplings is not None
 
-    def by_slot(self, function: Callable[[Array], Array]) -> "Conditions":
+    def by_slot(self, function: Callable[[Array], Array]) -> Self:
         """The same, with `function` applied to the values per slot."""
         own = None if self.self_couplings is None else function(self.self_couplings)
         theta = function(self.theta) if self.theta.ndim else self.theta
         return self._replace(theta=theta, self_couplings=own)
 
-    def threshold(
-        self, spin: Any, total: Array, degree: Array, magnitude: Any
-    ) -> tuple[Array, Any]:
-        """The threshold of the next spin, and where a user's rule gave no probability.
+    def rate_threshold(self) -> Array | None:
+        """The threshold below which a spin is updated, or None if all are."""
+        return None if self.rate is None else noise.threshold_of(self.rate)
+
+    def thresholds(
+        self, spin: ArrayLike, total: Array, degree: Array, magnitude: ArrayLike
+    ) -> Thresholds:
+        """The thresholds below which the next spins are up.
 
         `total` sums the inputs' weights times their spins. `magnitude` sums their |weights|, or is
-        zero if `total` is exact.
+        zero if all weights are ±1.
         """
         update = self.update.with_self_coupling(self.self_couplings)
         inputs, magnitude = self.scale * total, abs(self.scale) * magnitude
-        if update.is_tanh and not update.uses_own_spin:  # The rarer outcome opposes the field.
+        if update.is_tanh and not update.uses_own_spin:
+            # The rarer outcome opposes the field, so one exponential is enough.
             field = local_field(*jnp.broadcast_arrays(self.theta, inputs, magnitude))
-            rarer = update.rule.up(spin, -abs(field), degree, update.beta)
-            return noise.threshold(rarer, field > 0, self.rate), None
-        up, down = (
-            update.probability(next_spin, spin, self.theta, inputs, degree, magnitude)
-            for next_spin in (1, -1)
-        )
-        failed = None if update.rule._trusted else jnp.isnan(up)
-        return noise.threshold(jnp.where(down < up, down, up), down < up, self.rate), failed
+            rarer = update.rule.up(jnp.asarray(spin), -abs(field), degree, update.beta)
+            return Thresholds(noise.threshold(rarer, field > 0, self.rate), None)
+        up = update.probability(1, spin, self.theta, inputs, degree, magnitude)
+        down = update.probability(-1, spin, self.theta, inputs, degree, magnitude)
+        mostly_up = down < up
+        values = noise.threshold(jnp.where(mostly_up, down, up), mostly_up, self.rate)
+        return Thresholds(values, None if update.rule.is_trusted else jnp.isnan(up))
 
 
-class Kernel(NamedTuple):
-    """One group's update, in two stages.
+class Place(NamedTuple):
+    """Where a group lies in the state."""
 
-    `prepare(conditions)` does what holds for as long as the field does. Given its result,
-    `update(prepared, state, key, time)` returns the group's next spins, and whether a user's rule
-    has failed to give a probability.
-    """
+    slots: slice
+    lanes: int  # In use in each word.
+    counters: UInt32[Array, "2 slots words"]  # The two arrays of `Counters`, for all groups.
 
-    prepare: Callable[[Conditions], Any]
-    update: Callable[[Any, State, Array, Array], tuple[Array, Any]]
+    @property
+    def words(self) -> int:
+        return self.counters.shape[-1]
 
 
 def gather(state: Array, slots: Array) -> Array:
@@ -81,7 +95,9 @@ def gather(state: Array, slots: Array) -> Array:
     )
 
 
-def signed_sum(inputs: Iterable[Any], weights: Iterable[Array], lane: Any) -> Array:
+def signed_sum(
+    inputs: Sequence[Array] | Array, weights: Sequence[Array] | Array, lane: Array | np.uint32
+) -> Array:
     """The sum, in their order, of the weights times the spins in lane number `lane` of `inputs`."""
     bit = np.uint32(1) << lane
     terms = [
@@ -89,3 +105,8 @@ def signed_sum(inputs: Iterable[Any], weights: Iterable[Array], lane: Any) -> Ar
         for word, weight in zip(inputs, weights, strict=True)
     ]
     return sum(terms[1:], terms[0])
+
+
+def columns_of(values: Array) -> list[Array]:
+    """The slices along the second axis, which each keeps with length one."""
+    return list(lax.split(values, [1] * values.shape[1], axis=1))

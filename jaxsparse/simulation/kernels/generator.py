@@ -54,7 +54,8 @@ _traced_once = jax.jit(threefry, static_argnames="rounds")
 def step_key(run_key: UInt32[Array, "4"], time: ArrayLike) -> UInt32[Array, "2"]:
     """The key of the spins at `time`, from the first two of the run's four words."""
     counter = jnp.full(2, time, np.uint32), jnp.zeros(2, np.uint32)
-    return jnp.where(np.array([True, False]), *_traced_once(run_key, *counter, KEY_ROUNDS))
+    first, second = _traced_once(run_key, *counter, KEY_ROUNDS)
+    return jnp.where(np.array([True, False]), first, second)  # One kernel; a stack would be three.
 
 
 class Counters(NamedTuple):

@@ -11,6 +11,9 @@ from jaxtyping import Array
 
 T = TypeVar("T")
 
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+"""An option for the compiler, which otherwise uses only half the width of AVX-512."""
+
 
 def unfused(time: Array, compute: Callable[[], T]) -> T:
     """`compute()`, in kernels of its own.

@@ -11,12 +11,19 @@ from jaxtyping import Array, Int32, UInt32
 from jaxsparse.simulation.kernels.hints import unfused
 
 LANES = 32
+
+FEW_LANES = 8
+"""With no more lanes than this, work on whole words costs more than work on each lane."""
+
 BLOCK = 128
-"""`lane_totals` is fastest for a multiple of this many rows."""
+"""The rows that `block_totals` adds: their count still fits in a byte."""
 
 
 def binary_sum(planes: Sequence[Array]) -> list[Array]:
-    """The bits of each lane's sum over `planes`, least significant first."""
+    """The bits of each lane's sum over `planes`, least significant first.
+
+    A carry-save adder turns three planes of one worth into one of that worth and one of twice it.
+    """
     bits, column = [], list(planes)
     while column:
         carries = []
@@ -33,12 +40,6 @@ def binary_sum(planes: Sequence[Array]) -> list[Array]:
     return bits
 
 
-def unpack(words: UInt32[Array, "..."], lanes: int = LANES) -> UInt32[Array, "... lanes"]:
-    """The bit of each lane, along a new last axis."""
-    shifts = jnp.arange(lanes, dtype=jnp.uint32).reshape((1,) * words.ndim + (lanes,))
-    return (words[..., None] >> shifts) & 1
-
-
 def lane_totals(
     words: UInt32[Array, "rows words"], lanes: int, time: Array
 ) -> Int32[Array, "32 words"]:
@@ -46,16 +47,30 @@ def lane_totals(
 
     Lanes from `lanes` on may be skipped.
     """
+    if len(words) % BLOCK:
+        bits = (words[None] >> jnp.arange(LANES, dtype=jnp.uint32)[:, None, None]) & 1
+        return bits.sum(1, dtype=jnp.int32)
+    return in_32_lanes(block_totals(words, lanes, time).sum(1, dtype=jnp.int32))
+
+
+def block_totals(
+    words: UInt32[Array, "rows words"], lanes: int, time: Array
+) -> UInt32[Array, "lanes blocks words"]:
+    """`lane_totals` for each block of 128 rows. Of n blocks, block b has rows b, b + n, ..."""
     rows, columns = words.shape
-    if rows % BLOCK:
-        return unpack(words).sum(0, dtype=jnp.int32).T
     # Eight rows fit in 4-bit counters, eight to a word, and sixteen of those in 8-bit counters.
     nibbles = _add_fields(words.reshape(1, 8, -1), min(lanes, 4), 1, 0x11111111)
     sixteenths = nibbles.reshape(len(nibbles), 16, -1)
     octets = unfused(time, lambda: _add_fields(sixteenths, 1 + (lanes > 4), 4, 0x0F0F0F0F))
     shifts = np.arange(0, lanes, 8, dtype=np.uint32)[:, None, None]
-    totals = ((octets[None] >> shifts) & 0xFF).reshape(-1, rows // BLOCK, columns)
-    return jnp.pad(totals.sum(1, dtype=jnp.int32), ((0, LANES - len(totals)), (0, 0)))
+    return ((octets[None] >> shifts) & 0xFF).reshape(-1, rows // BLOCK, columns)
+
+
+def in_32_lanes(totals: Array) -> Array:
+    """Totals with zeros for the lanes that were skipped, on the last axis but one."""
+    widths = [(0, 0)] * totals.ndim
+    widths[-2] = (0, LANES - totals.shape[-2])
+    return jnp.pad(totals, widths)
 
 
 def _add_fields(words: Array, count: int, stride: int, mask: int) -> Array:

@@ -25,7 +25,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxsparse.simulation.kernels.generator import Counters
 
@@ -73,7 +73,7 @@ def _doubled(probability: Array) -> Array:
     return (probability * 2.0**31 + 0.5).astype(jnp.int32).astype(jnp.uint32) << 1
 
 
-def spread(word: UInt32[Array, "..."], bit: ArrayLike) -> UInt32[Array, "..."]:
+def spread(word: UInt32[Array, "..."], bit: Array | int) -> UInt32[Array, "..."]:
     """All ones where `bit` of `word` is set, and else zero."""
     # XLA makes a much-used constant an argument, and a left shift by an argument needs a branch.
     return _top_bit(lax.mul(word, np.uint32(2**31) >> bit))
