@@ -1,31 +1,50 @@
 """Theory against simulation, over time and node by node."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from jaxsparse._base import checks
-from jaxsparse.methods.results import Evolution, Sensitivity
+from jaxsparse.methods.results import Correlation, Evolution, Sensitivity
 from jaxsparse.plot import style
-from jaxsparse.plot.style import Axes
+from jaxsparse.plot.style import Axes, Color
 from jaxsparse.simulation import Simulation
 
 _MOST_MARKERS = 60
+"""A longer simulation is drawn as a band, since its error bars would run together."""
+_MOST_ERROR_BARS = 2000
+
+Populations = bool | str | Sequence[str] | None
+
+
+class _Curve(NamedTuple):
+    """Values over time, with the noise of a simulation or the error of an approximation."""
+
+    values: np.ndarray
+    stderr: np.ndarray | None
+    error: np.ndarray | None = None
 
 
 def magnetization(
     theory: Evolution | None = None,
     runs: Simulation | None = None,
     *,
+    populations: Populations = None,
     label: str | None = None,
-    color: Any = None,
+    color: Color = None,
     ax: Axes | None = None,
 ) -> Axes:
     """m(t): the theory as a line, and the simulation as points with one standard error.
 
-    Either may be left out. An approximate theory is dashed. A result of `Sampled`, and a long
-    simulation, have a band of one standard error. Each call on the same `ax` takes a new colour;
-    give it a `label` for the legend.
+    Either may be left out. An approximate theory is dashed, in a band of its `.error`. A result of
+    `Sampled`, and a long simulation, have a band of one standard error. Each call on the same `ax`
+    takes a new colour; give it a `label` for the legend.
+
+    Up to six populations are drawn each in its own colour, and more as the mean over all nodes.
+    `populations` chooses otherwise: False for the mean, True for all, or a list of names.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.4), beta=3.0, m0=0.4)
     >>> ax = js.plot.magnetization(js.evolve(model, 1))
@@ -34,28 +53,25 @@ def magnetization(
         theory, runs = None, theory
     if theory is None and runs is None:
         raise TypeError("magnetization needs theory, from evolve, or runs, from simulate")
+    lines = points = None
     if theory is not None:
         checks.instance("theory", theory, Evolution, "the result of evolve")
-        line = style.values("theory.magnetization", theory.magnetization, 1)
+        whole = theory.magnetization, theory.stderr, theory.error
+        each = theory.population_magnetization, theory.population_stderr
+        lines = _curves("theory.magnetization", whole, theory.populations, each)
     if runs is not None:
         checks.instance("runs", runs, Simulation, "the result of simulate")
-        mean, error = (style.values("runs.mean", x, 1) for x in (runs.mean, runs.stderr))
+        each = runs.population_magnetization, runs.population_stderr
+        points = _curves("runs.mean", (runs.mean, runs.stderr), runs.populations, each)
+    chosen = _chosen(populations, [x for x in (lines, points) if x is not None])
+
     ax = style.axes(ax)
-    color, marker = style.next_series(ax, color)
-    suffix = "" if label is None else f", {label}"
-    if theory is not None and theory.stderr is not None:
-        _band(ax, line, style.values("theory.stderr", theory.stderr, 1), color)
-        ax.plot(line, color=color, linewidth=1, label="sampled" + suffix)
-    elif theory is not None:
-        name = ("theory" if theory.exact else "approximate theory") + suffix
-        ax.plot(line, "-" if theory.exact else "--", color=color, linewidth=1.4, label=name)
-    if runs is not None:
-        name, t = "simulation" + suffix, np.arange(mean.size)
-        if mean.size <= _MOST_MARKERS:
-            ax.errorbar(t, mean, error, label=name, **style.points(color, marker))
-        else:
-            _band(ax, mean, error, color)
-            ax.plot(t, mean, ".", color=color, markersize=2.5, alpha=0.7, label=name)
+    for name in chosen:
+        own_color, marker = style.next_series(ax, color)
+        if theory is not None and lines is not None:
+            _draw_theory(ax, lines[name], theory.exact, own_color, [name, label])
+        if points is not None:
+            _draw_runs(ax, points[name], own_color, marker, _joined(["simulation", name, label]))
     style.time_axis(ax.xaxis)
     ax.set_ylabel("magnetization $m(t)$")
     style.legend(ax)
@@ -63,30 +79,91 @@ def magnetization(
 
 
 def sensitivity(
-    result: Sensitivity, *, label: str | None = None, color: Any = None, ax: Axes | None = None
+    result: Sensitivity,
+    *,
+    populations: Populations = None,
+    label: str | None = None,
+    color: Color = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The derivative of m(t) in one number, with a band of one standard error from `Sampled`.
+    """The derivative of m(t) in one number, with a band of its error if it has one.
 
-    An approximate theory is dashed. `label`, `color` and `ax` are as for `magnetization`.
+    An approximate theory is dashed. The keywords are as for `magnetization`.
     """
     checks.instance("result", result, Sensitivity, "the result of sensitivity")
-    line, name = style.values("result.value", result.value, 1), "theory"
+    whole = result.value, result.stderr, result.error
+    each = result.population_value, result.population_stderr
+    lines = _curves("result.value", whole, result.populations, each)
+    chosen = _chosen(populations, [lines])
     ax = style.axes(ax)
-    color, _ = style.next_series(ax, color)
-    if result.stderr is not None:
-        _band(ax, line, np.asarray(result.stderr), color)
-        name = "sampled"
-    elif not result.exact:
-        name = "approximate theory"
-    dashes = "--" if name == "approximate theory" else "-"
-    ax.plot(line, dashes, color=color, linewidth=1.2, label=f"{name}, {label}" if label else name)
+    for name in chosen:
+        _draw_theory(ax, lines[name], result.exact, style.next_series(ax, color)[0], [name, label])
     style.time_axis(ax.xaxis)
     ax.set_ylabel(f"derivative of $m(t)$ in {result.parameter}")
     style.legend(ax)
     return ax
 
 
-def _band(ax: Axes, mean: np.ndarray, error: np.ndarray, color: Any) -> None:
+def _curves(
+    what: str,
+    whole: Sequence[Array | None],
+    names: tuple[str, ...] | None,
+    by_population: Sequence[Array | None],
+) -> dict[str | None, _Curve]:
+    """Each population's curve by its name, and that of all nodes under None."""
+
+    def curve(arrays: Sequence[Array | None]) -> _Curve:
+        return _Curve(*(None if x is None else style.values(what, x, 1) for x in arrays))  # type: ignore[arg-type]
+
+    curves: dict[str | None, _Curve] = {None: curve(whole)}
+    for column, name in enumerate(names or ()):
+        curves[name] = curve([None if x is None else x[:, column] for x in by_population])
+    return curves
+
+
+def _chosen(wanted: Populations, results: list[dict[str | None, _Curve]]) -> Sequence[str | None]:
+    """The names of the curves to draw, which all results must have."""
+    shared = [name for name in results[0] if name and all(name in each for each in results)]
+    if wanted is None:
+        wanted = 0 < len(shared) <= len(style.COLORS)
+    if wanted is False:
+        return [None]
+    if not shared:
+        raise ValueError("populations needs results that are all for one model with populations")
+    if wanted is True:
+        return shared
+    names = [wanted] if isinstance(wanted, str) else wanted
+    return [checks.choice("each of populations", name, shared) for name in names]
+
+
+def _joined(words: Sequence[str | None]) -> str:
+    return ", ".join(str(word) for word in words if word is not None)
+
+
+def _draw_theory(
+    ax: Axes, curve: _Curve, exact: bool, color: Color, words: list[str | None]
+) -> None:
+    if curve.stderr is not None:
+        _band(ax, curve.values, curve.stderr, color)
+        ax.plot(curve.values, color=color, linewidth=1, label=_joined(["sampled", *words]))
+        return
+    if curve.error is not None:
+        _band(ax, curve.values, curve.error, color)
+    name, dashes = ("theory", "-") if exact else ("approximate theory", "--")
+    ax.plot(curve.values, dashes, color=color, linewidth=1.4, label=_joined([name, *words]))
+
+
+def _draw_runs(ax: Axes, curve: _Curve, color: Color, marker: str, label: str) -> None:
+    assert curve.stderr is not None
+    times = np.arange(curve.values.size)
+    if times.size <= _MOST_MARKERS:
+        ax.errorbar(times, curve.values, curve.stderr, label=label, **style.points(color, marker))
+    else:
+        _band(ax, curve.values, curve.stderr, color)
+        ax.plot(times, curve.values, ".", color=color, markersize=2.5, alpha=0.7, label=label)
+
+
+def _band(ax: Axes, mean: np.ndarray, error: np.ndarray, color: Color) -> None:
     times = np.arange(mean.size)
     ax.fill_between(times, mean - error, mean + error, color=color, alpha=0.3, linewidth=0)
 
@@ -97,7 +174,7 @@ def site_magnetization(
     *,
     time: int = -1,
     label: str | None = None,
-    color: Any = None,
+    color: Color = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Each node's m_i at one `time`, theory against simulation, with their rms difference.
@@ -128,7 +205,7 @@ def site_magnetization(
     color, marker = style.next_series(ax, color)
     name = f"{label}: " if label else ""
     name += f"rms difference {np.sqrt(np.mean((x - y) ** 2)):.2g}"
-    crowded = x.size > 2000
+    crowded = x.size > _MOST_ERROR_BARS
     ax.errorbar(
         *(x, y, None if crowded else error, None if crowded else own_error),
         fmt=marker,
@@ -143,7 +220,7 @@ def site_magnetization(
     low, high = min(ax.dataLim.min), max(ax.dataLim.max)
     limits = np.array([low, high]) + np.array([-1, 1]) * max(0.04 * (high - low), 1e-3)
     ax.axline((low, low), slope=1, **style.GUIDE)
-    _noise_band(ax, np.clip(limits, -1, 1), np.prod(runs.magnetization.shape[:2]), x, own_error)
+    _noise_band(ax, np.clip(limits, -1, 1), math.prod(runs.magnetization.shape[:2]), x, own_error)
     ax.set(xlim=limits, ylim=limits, aspect="equal")
     ax.set(xlabel=f"theory $m_i({time})$", ylabel=f"simulation $m_i({time})$")
     style.legend(ax, loc="upper left")
@@ -151,7 +228,7 @@ def site_magnetization(
 
 
 def _noise_band(
-    ax: Axes, limits: np.ndarray, replicas: Any, theory: np.ndarray, error: np.ndarray | None
+    ax: Axes, limits: np.ndarray, replicas: int, theory: np.ndarray, error: np.ndarray | None
 ) -> None:
     """A spin of mean m has the variance 1 - m^2, and a sampled theory adds its own share."""
     share = 1 / replicas
@@ -165,7 +242,7 @@ def _noise_band(
         ax.text(0.97, 0.03, "grey: 95% of the noise", **corner)
 
 
-def correlation(matrix: Any, *, ax: Axes | None = None) -> Axes:
+def correlation(matrix: ArrayLike | Correlation | Simulation, *, ax: Axes | None = None) -> Axes:
     """C(t, t') as a map, from `correlation` or from `simulate(..., correlation=True)`.
 
     Entries that were not computed are grey.

@@ -1,14 +1,13 @@
 """The maps at epsilon = 0, and the field densities at epsilon = 1."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxsparse._base import checks
 from jaxsparse.model import Model
 from jaxsparse.plot import style
-from jaxsparse.plot.style import Axes
+from jaxsparse.plot.style import Axes, Color
 from jaxsparse.theory.equilibrium.fields import CavityFields
 from jaxsparse.verbs import maps
 
@@ -16,9 +15,14 @@ _POINTS = 401
 
 
 def magnetization_map(
-    model: Model, *, label: str | None = None, color: Any = None, ax: Axes | None = None
+    model: Model, *, label: str | None = None, color: Color = None, ax: Axes | None = None
 ) -> Axes:
     """F(m) at epsilon = 0, with its fixed points: filled if stable, open if not."""
+    if checks.instance("model", model, Model).populations is not None:
+        raise ValueError(
+            "with populations F maps a vector, and is no curve: use jaxsparse.magnetization_map "
+            "for its values, or plot.branches for its fixed points"
+        )
     ax = _draw_map(lambda m: maps.magnetization_map(m, model), -1.0, 1.0, label, color, ax)
     ax.set(xlabel="magnetization $m$", ylabel="$F(m)$")
     return ax
@@ -29,7 +33,7 @@ def overlap_map(
     m: float = 0.0,
     *,
     label: str | None = None,
-    color: Any = None,
+    color: Color = None,
     ax: Axes | None = None,
 ) -> Axes:
     """G(q) at epsilon = 0 and magnetization `m`, with its fixed points: filled if stable."""
@@ -41,7 +45,7 @@ def overlap_map(
 
 
 def _draw_map(
-    function: Callable, low: float, high: float, label: str | None, color: Any, ax: Axes | None
+    function: Callable, low: float, high: float, label: str | None, color: Color, ax: Axes | None
 ) -> Axes:
     x = np.linspace(low, high, _POINTS)
     y = style.values("the map", function(x), 1)

@@ -9,8 +9,11 @@ from jaxsparse._base import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
+    from matplotlib.axis import Axis
 else:
-    Axes = Any
+    Axes = Axis = Any
+
+Color = str | tuple[float, float, float] | tuple[float, float, float, float] | None
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLORS = (
@@ -51,13 +54,13 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.2, 3.7)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def next_series(ax: Axes, color: Any = None) -> tuple[Any, str]:
+def next_series(ax: Axes, color: Color = None) -> tuple[Any, str]:
     """A colour and a marker that earlier calls on these axes have not used."""
     index = _series_drawn[ax] = _series_drawn.get(ax, -1) + 1
     return COLORS[index % len(COLORS)] if color is None else color, MARKERS[index % len(MARKERS)]
 
 
-def points(color: Any, marker: str = "o") -> dict[str, Any]:
+def points(color: Color, marker: str = "o") -> dict[str, Any]:
     """Options of `errorbar` for measured values: open markers, so that a line shows through."""
     return {
         "fmt": marker,
@@ -74,7 +77,7 @@ def symbol(name: str) -> str:
     return f"${_SYMBOLS[name]}$" if name in _SYMBOLS else name
 
 
-def time_axis(axis: Any, label: str = "time $t$") -> None:
+def time_axis(axis: Axis, label: str = "time $t$") -> None:
     """Whole numbers of steps."""
     from matplotlib.ticker import MaxNLocator
 
@@ -88,7 +91,7 @@ def legend(ax: Axes, **options: Any) -> None:
         ax.legend(frameon=False, **options)
 
 
-def values(name: str, value: Any, ndim: int) -> np.ndarray:
+def values(name: str, value: object, ndim: int) -> np.ndarray:
     """A concrete array of the rank that one figure can show."""
     if checks.is_traced(value):
         raise TypeError(f"{name} is traced: plot outside jit, vmap and grad")

@@ -14,15 +14,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxsparse as js
 from jaxsparse.graphs.coupled import coupled_graphs
 from jaxsparse.graphs.graph import reverse_links
-from jaxsparse.model import Population
 
 KEY = jax.random.key(0)
 UP = js.PlusMinus(1.0)
 MIXED = js.Discrete([1.0, -2.0], [0.4, 0.6])
 MODEL = js.Model.from_populations(
     {
-        "E": Population(0.8, js.Poisson(6.0), {"E": (0.7, UP), "I": (0.3, MIXED)}),
-        "I": Population(0.2, js.Regular(4), {"E": (1.0, js.PlusMinus(0.5, J=3.0))}),
+        "E": js.Population(0.8, js.Poisson(6.0), {"E": (0.7, UP), "I": (0.3, MIXED)}),
+        "I": js.Population(0.2, js.Regular(4), {"E": (1.0, js.PlusMinus(0.5, J=3.0))}),
     },
     beta=1.0,
     epsilon=0.5,
@@ -66,7 +65,7 @@ def test_the_two_bonds_of_a_link_are_one_quantile():
 
 def test_one_population_gives_the_plain_graph():
     plain = js.Model(js.Poisson(3.0), MIXED, beta=1.0, epsilon=0.4)
-    only = Population(1.0, plain.degrees, {"all": (1.0, MIXED)})
+    only = js.Population(1.0, plain.degrees, {"all": (1.0, MIXED)})
     named = js.Model.from_populations({"all": only}, beta=1.0, epsilon=0.4)
     expected, found = (js.sample_graph(KEY, model, 300) for model in (plain, named))
     assert expected.populations is None and found.population_names == ("all",)
@@ -85,8 +84,8 @@ def clique(epsilon):
     """A population of 1% whose nodes take six inputs from each other."""
     return js.Model.from_populations(
         {
-            "few": Population(0.01, js.Regular(6), {"few": (1.0, UP)}),
-            "rest": Population(0.99, js.Regular(0), {}),
+            "few": js.Population(0.01, js.Regular(6), {"few": (1.0, UP)}),
+            "rest": js.Population(0.99, js.Regular(0), {}),
         },
         beta=1.0,
         epsilon=epsilon,

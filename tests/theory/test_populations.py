@@ -10,7 +10,6 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jaxsparse as js
-from jaxsparse.model import SIS, Population
 from tests.support import REFERENCE, finite_difference
 from tests.theory import typed_equations
 from tests.theory.equations import all_paths
@@ -24,7 +23,9 @@ def reference_model(epsilon):
     for name, entry in REFERENCE["populations"]["populations"].items():
         inputs = {key: (share, js.Discrete(*law)) for key, (share, *law) in entry["inputs"].items()}
         own = {"theta": entry["theta"], "m0": entry["m0"]}
-        populations[name] = Population(entry["share"], js.Degrees(entry["degrees"]), inputs, **own)
+        populations[name] = js.Population(
+            entry["share"], js.Degrees(entry["degrees"]), inputs, **own
+        )
     return js.Model.from_populations(populations, beta=0.9, epsilon=epsilon, normalize=False)
 
 
@@ -49,16 +50,16 @@ def test_sampled_agrees_with_the_reference():
 
 AWKWARD = js.Model.from_populations(
     {
-        "A": Population(
+        "A": js.Population(
             0.5,
             js.Degrees([0.1, 0.3, 0.6]),
             {"B": (0.5, js.PlusMinus(0.3, J=-1.0)), "A": (0.3, js.PlusMinus(0.6)), "C": (0.2, UP)},
             theta=0.15,
         ),
-        "B": Population(
+        "B": js.Population(
             0.3, js.Regular(2), {"A": (1.0, js.Discrete([2, -1], [0.7, 0.3]))}, m0=-0.5
         ),
-        "C": Population(0.2, js.Regular(0), {}, theta=-0.4, m0=0.9),
+        "C": js.Population(0.2, js.Regular(0), {}, theta=-0.4, m0=0.9),
     },
     beta=1.3,
     epsilon=0.8,
@@ -91,13 +92,13 @@ def test_paths_agree_with_the_equations_term_by_term(changes):
 def split(model, share=0.5):
     """The same ensemble as two populations that differ only in their names."""
     inputs = {"left": (share, model.bonds), "right": (1 - share, model.bonds)}
-    populations = {name: Population(x, model.degrees, inputs) for name, (x, _) in inputs.items()}
+    populations = {name: js.Population(x, model.degrees, inputs) for name, (x, _) in inputs.items()}
     common = ("beta", "epsilon", "theta", "m0", "normalize", "rule", "rate")
     return js.Model.from_populations(populations, **{name: getattr(model, name) for name in common})
 
 
 PLAIN = js.Model(js.Regular(3), js.PlusMinus(0.4), beta=3.0, epsilon=0.6, m0=0.4, theta=0.05)
-EPIDEMIC = {"rule": SIS(0.3, 0.2), "eta": 1.0, "normalize": False, "theta": 0.0, "m0": -0.8}
+EPIDEMIC = {"rule": js.SIS(0.3, 0.2), "eta": 1.0, "normalize": False, "theta": 0.0, "m0": -0.8}
 
 
 @pytest.mark.parametrize(
@@ -125,7 +126,7 @@ def test_a_split_population_has_the_same_response(epsilon):
 
 
 def test_one_population_is_the_plain_model():
-    only = Population(1.0, PLAIN.degrees, {"all": (1.0, PLAIN.bonds)}, theta=0.05, m0=0.4)
+    only = js.Population(1.0, PLAIN.degrees, {"all": (1.0, PLAIN.bonds)}, theta=0.05, m0=0.4)
     run = js.evolve(js.Model.from_populations({"all": only}, beta=3.0, epsilon=0.6), 4)
     assert_allclose(
         run.population_magnetization[:, 0], js.evolve(PLAIN, 4).magnetization, atol=1e-14
@@ -138,7 +139,7 @@ def hopfield(c, beta, overlaps):
     populations = {}
     for name, own in entries.items():
         inputs = {key: (0.25, js.PlusMinus(1.0, J=own @ xi)) for key, xi in entries.items()}
-        populations[name] = Population(0.25, js.Poisson(c), inputs, m0=own @ overlaps)
+        populations[name] = js.Population(0.25, js.Poisson(c), inputs, m0=own @ overlaps)
     return js.Model.from_populations(populations, beta=beta), np.array(list(entries.values()))
 
 
@@ -214,8 +215,8 @@ def test_stationary_state_is_where_evolution_ends():
 def loop(first, second, beta, m0=0.4):
     """Two populations that feed only each other."""
     populations = {
-        "A": Population(0.5, js.Regular(3), {"B": (1.0, js.PlusMinus(first))}, m0=m0),
-        "B": Population(0.5, js.Regular(3), {"A": (1.0, js.PlusMinus(second))}, m0=-m0),
+        "A": js.Population(0.5, js.Regular(3), {"B": (1.0, js.PlusMinus(first))}, m0=m0),
+        "B": js.Population(0.5, js.Regular(3), {"A": (1.0, js.PlusMinus(second))}, m0=-m0),
     }
     return js.Model.from_populations(populations, beta=beta)
 
