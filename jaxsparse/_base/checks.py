@@ -36,7 +36,7 @@ def rounding_unit() -> float:
     return float(np.finfo(working_float()).eps)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -48,7 +48,7 @@ def known(tree: T) -> T | None:
     return None if any(x is None for x in values) else jax.tree.unflatten(structure, values)
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """A value as an error message should show it: short, and without array wrappers."""
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -124,7 +124,7 @@ def _needs_no_conversion(value: object) -> bool:
     return not (value.weak_type or value.committed)
 
 
-def weights(name: str, value: Any) -> Array:
+def weights(name: str, value: object) -> Array:
     """A table of numbers that are not negative, and not all zero."""
     table = real(name, value, NON_NEGATIVE, ndim=(1,))
     if table.size == 0:
@@ -134,7 +134,7 @@ def weights(name: str, value: Any) -> Array:
     return table
 
 
-def probabilities(name: str, value: Any) -> Array:
+def probabilities(name: str, value: object) -> Array:
     """A table of probabilities that sum to one."""
     table = weights(name, value)
     if not is_traced(table):
@@ -170,14 +170,14 @@ def integer(name: str, value: Any, minimum: int = 0, maximum: int | None = None)
     return number
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """True or False, and nothing that is merely truthy."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {describe(value)}")
     return bool(value)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     """One of a fixed set of strings."""
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(repr(option) for option in options)
@@ -185,7 +185,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def instance(name: str, value: Any, kind: type[T], wanted: str | None = None) -> T:
+def instance(name: str, value: object, kind: type[T], wanted: str | None = None) -> T:
     """An instance of `kind`, which the message calls `wanted`."""
     if not isinstance(value, kind):
         wanted = wanted or f"a jaxsparse.{kind.__name__}"
@@ -193,7 +193,7 @@ def instance(name: str, value: Any, kind: type[T], wanted: str | None = None) ->
     return value
 
 
-def random_key(value: Any) -> Array:
+def random_key(value: object) -> Array:
     """One typed random key, from `jax.random.key` or the older `jax.random.PRNGKey`.
 
     A concrete key stays concrete inside `jit`.
@@ -211,13 +211,13 @@ def random_key(value: Any) -> Array:
     raise TypeError(f"key must be one random key, such as jax.random.key(0), got {describe(value)}")
 
 
-def nan_unless(tree: T, valid: Any) -> T:
+def nan_unless(tree: T, valid: ArrayLike) -> T:
     """Turn every float leaf, and its derivatives, into NaN unless `valid`."""
     # 0 / 0 and not `where`, which JAX cannot vmap over an explicitly sharded axis.
     one = jnp.asarray(valid).astype(working_float())
     factor = one / one
 
-    def spoil(leaf: Any) -> Any:
+    def spoil(leaf: Array) -> Array:
         dtype = jnp.result_type(leaf)
         return leaf * factor.astype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else leaf
 
@@ -247,10 +247,10 @@ def _pinned_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return pinned(*primals), jax.lax.custom_linear_solve(lambda t: t, tangents[0], spoil, spoil)
 
 
-def constant(tree: Any, message: str) -> Any:
+def constant(tree: T, message: str) -> T:
     """The same values, which raise a `TypeError` with `message` if they are differentiated."""
 
-    def guard(leaf: Any) -> Any:
+    def guard(leaf: Array) -> Array:
         is_real = is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return _refusing(message, leaf) if is_real else leaf
 
@@ -258,12 +258,12 @@ def constant(tree: Any, message: str) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _refusing(message: str, x: Any) -> Any:
+def _refusing(message: str, x: Array) -> Array:
     return x
 
 
 @_refusing.defjvp
-def _refuse(message: str, primals: Any, tangents: Any) -> NoReturn:
+def _refuse(message: str, primals: tuple, tangents: tuple) -> NoReturn:
     raise TypeError(message)
 
 

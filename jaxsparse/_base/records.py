@@ -4,7 +4,8 @@ import dataclasses
 import functools
 import html
 import operator
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -15,16 +16,26 @@ from jaxtyping import Array, ArrayLike, Int
 
 from jaxsparse._base import checks
 
+_WIDTH = 80
 
-def has_values(tree: Any) -> bool:
+
+def has_values(tree: object) -> bool:
     """Whether every leaf holds numbers, unlike a tracer or what `jax.eval_shape` returns."""
     numbers = jax.Array | np.ndarray | np.generic | int | float
     return not checks.is_traced(tree) and all(isinstance(x, numbers) for x in jax.tree.leaves(tree))
 
 
+def _listed(opening: str, parts: list[str], closing: str) -> str:
+    """The parts on one line if they fit, and otherwise each on its own."""
+    if sum(len(part) + 2 for part in parts) <= _WIDTH:
+        return opening + ", ".join(parts) + closing
+    lines = "".join(f"{part},\n" for part in parts)
+    return f"{opening}\n{textwrap.indent(lines, '  ')}{closing}"
+
+
 def _show(value: object) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {_show(item)}" for key, item in value.items()) + "}"
+        return _listed("{", [f"{key!r}: {_show(item)}" for key, item in value.items()], "}")
     if type(value) is tuple and len(value) > 1:
         return f"({', '.join(map(_show, value))})"
     if not isinstance(value, jax.Array | np.ndarray | jax.ShapeDtypeStruct):
@@ -61,9 +72,7 @@ class Record(eqx.Module):
 
     def __repr__(self) -> str:
         parts = [f"{name}={text}" for name, text in self._shown().items()]
-        if sum(len(part) + 2 for part in parts) <= 80:
-            return f"{type(self).__name__}({', '.join(parts)})"
-        return f"{type(self).__name__}(\n" + "".join(f"  {part},\n" for part in parts) + ")"
+        return _listed(f"{type(self).__name__}(", parts, ")")
 
     def _repr_html_(self) -> str:
         left = 'style="text-align:left"'
@@ -120,7 +129,7 @@ class Status(eqx.Module):
     def __getitem__(self, index: Any) -> "Status":
         return Status(self.code[index], self.outcomes)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator["Status"]:
         return (Status(code, self.outcomes) for code in self.code)
 
     def __contains__(self, text: str) -> bool:

@@ -2,8 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Hashable, Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -18,6 +18,9 @@ from jaxsparse.graphs import classes, conversion
 from jaxsparse.graphs.conversion import link_keys
 from jaxsparse.graphs.labels import as_labels, links_by_label, nodes_by_label
 from jaxsparse.model.empirical import NodeLabels
+
+if TYPE_CHECKING:
+    import networkx
 
 LARGEST_SIZE = 2**31 - 1
 
@@ -66,7 +69,7 @@ class Graph(Record):
         targets: Any,
         couplings: Any,
         size: int,
-        labels: Any = None,
+        labels: Iterable[Hashable] | None = None,
         self_couplings: Any = None,
         *,
         populations: NodeLabels | None = None,
@@ -138,7 +141,7 @@ class Graph(Record):
 
     @classmethod
     def from_networkx(
-        cls, g: Any, *, weight: str | None = "weight", self_links: str = "drop"
+        cls, g: "networkx.Graph", *, weight: str | None = "weight", self_links: str = "drop"
     ) -> "Graph":
         """The graph in which each edge u -> v of `g` feeds u into the field of v.
 
@@ -156,7 +159,7 @@ class Graph(Record):
 
     @classmethod
     def from_scipy(
-        cls, matrix: Any, *, rows: str = "sources", labels: Any = None, self_links: str = "drop"
+        cls, matrix: Any, *, rows: str = "sources", labels: Iterable[Hashable] | None = None, self_links: str = "drop"
     ) -> "Graph":
         """The graph with a link for each entry of a matrix that is neither zero nor masked.
 
@@ -177,7 +180,7 @@ class Graph(Record):
             warnings.warn(note, stacklevel=3)
         return graph
 
-    def to_networkx(self, *, weight: str = "weight") -> Any:
+    def to_networkx(self, *, weight: str = "weight") -> "networkx.DiGraph":
         """A `networkx.DiGraph` on the labels, with the couplings as the attribute `weight`.
 
         Each non-zero self-coupling is a self-link.
@@ -190,7 +193,7 @@ class Graph(Record):
         g.add_weighted_edges_from(((names[u], names[v], J) for u, v, J in links), weight)
         return g
 
-    def to_scipy(self, *, rows: str = "sources") -> Any:
+    def to_scipy(self, *, rows: str = "sources") -> scipy.sparse.csr_array:
         """A `scipy.sparse.csr_array` of the couplings, with `rows` as in `from_scipy`.
 
         The self-couplings are its diagonal.
@@ -230,8 +233,8 @@ class Graph(Record):
         """The share of links whose reverse is also a link: the graph's epsilon."""
         return int(np.count_nonzero(reverse_links(self) >= 0)) / max(self.num_links, 1)
 
-    def _rows(self) -> dict[str, Any]:
-        rows: dict[str, Any] = {"size": self.size}
+    def _rows(self) -> dict[str, object]:
+        rows: dict[str, object] = {"size": self.size}
         if hasattr(self.sources, "shape"):
             rows["num_links"] = self.num_links
         rows["couplings"] = self.couplings
@@ -277,7 +280,7 @@ def _self_couplings(value: Any, labels: Sequence[Hashable]) -> Float[Array, " si
     return own if own.ndim else jnp.full(len(labels), own)
 
 
-def _node_numbers(name: str, value: Any, size: int) -> Any:
+def _node_numbers(name: str, value: Any, size: int) -> Array | np.ndarray:
     traced = checks.is_traced(value)
     try:
         nodes = jnp.asarray(value) if traced else np.asarray(value)

@@ -319,6 +319,8 @@ def _minimum_with_ties(share: Array, limit: Array) -> Array:
 
     Two types that feed each other equally sit on this kink, and rounding must not pick the side.
     """
-    tied = (abs(share - limit) <= 16 * checks.rounding_unit() * share) & (share > 0)
+    tied = abs(share - limit) <= 16 * checks.rounding_unit() * share
     middle = checks.clipped((share + limit) / 2, 0, jax.lax.stop_gradient(share))
-    return jnp.where(tied, middle, jnp.where(share < limit, share, limit))
+    # Where both are zero, raising either one alone makes no link two-way.
+    where_tied = jnp.where(share > 0, middle, 0)
+    return jnp.where(tied, where_tied, jnp.where(share < limit, share, limit))

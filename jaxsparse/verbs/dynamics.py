@@ -30,13 +30,15 @@ def evolve(
 
     At epsilon = 0 this iterates F, for any number of steps. Otherwise it solves the paper's P/Q
     equations on sublattice paths, at a cost of about (2 k_max)^(steps / 2). An update that depends
-    on the spin's own value needs whole paths, which cost (2 k_max)^steps.
+    on the spin's own value needs whole paths, which cost (2 k_max)^steps. That holds at epsilon = 0
+    too, unless it does so only through `rate`.
 
     Args:
         model: any model.
         steps: the number of parallel updates.
-        method: None for the exact solution. For long times, `Sampled(key)` takes every model and
-            gives error bars, and `Memory(depth)` is a quick approximation for ±J bonds.
+        method: None for the exact solution. For long times, `Compressed()` has no noise and
+            estimates its error, `Sampled(key)` takes every model and gives error bars, and
+            `Memory(depth)` is a quick approximation for ±J bonds.
         graph: a graph to solve node by node in place of the ensemble, which needs a method. Its
             couplings replace the model's bonds, and are divided by the model's c if `normalize`.
 
@@ -87,13 +89,13 @@ def correlation(
 ) -> Any:
     """C(t, t') = <sigma(t) sigma(t')>, averaged over nodes, and not connected.
 
-    At epsilon = 0 any horizon is cheap. Otherwise odd lags need whole paths; `lags="even"` leaves
-    them as NaN and reaches twice as far, to the horizon of `evolve`. `Sampled(key)` as `method`
-    reaches any time, also on a given `graph`.
+    At epsilon = 0 any horizon is cheap, if the update ignores the spin's own value. Otherwise odd
+    lags need whole paths; `lags="even"` leaves them as NaN and reaches the horizon of `evolve`.
+    `Sampled(key)` as `method` reaches any time, also on a given `graph`.
 
     Returns:
-        An array of shape (steps + 1, steps + 1). From `Sampled` it is the `.value` of a record
-        that also has `.stderr`.
+        An array of shape (steps + 1, steps + 1). From `Sampled` or `Compressed` it is the `.value`
+        of a record that also has `.stderr` or `.error`.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=0.4), beta=3.0, epsilon=1, m0=0.4)
     >>> print(js.correlation(model, steps=2, lags="even")[0].round(3))

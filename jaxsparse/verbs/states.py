@@ -30,7 +30,7 @@ def stationary(
     Args:
         model: with a theta that is constant in time.
         method: for 0 < epsilon < 1, for other update rules, or for a derivative in epsilon:
-            `Sampled(key)`, which has error bars, or `Memory(depth)`.
+            `Compressed()`, `Sampled(key)`, which has error bars, or `Memory(depth)`.
         graph: a graph to solve node by node in place of the ensemble, which needs a method.
         max_steps: the most steps to iterate.
         resolution: at epsilon = 1, as for `cavity_fields`.

@@ -80,7 +80,13 @@ def test_values_per_node_with_labels_or_masks_are_refused():
 def every_exact_calculation():
     mixed = TABLES.replace(bonds=js.PlusMinus(0.5), epsilon=0.5)
     epidemic = mixed.replace(rule=SIS(0.3, 0.2), eta=1.0, normalize=False, degrees=js.Poisson(1.0))
+    inputs = {"a": (0.5, js.Gaussian(1.0, 0.5, resolution=1)), "b": (0.5, js.Gaussian(-1.0, 0.2))}
+    halves = dict.fromkeys("ab", js.Population(0.5, js.Poisson(1.0), inputs, m0=0.2))
+    populations = js.Model.from_populations(halves, beta=1.0)
     return [
+        lambda: js.evolve(populations.replace(epsilon=0.5), 2),
+        lambda: js.correlation(populations, 3),
+        lambda: js.stationary(populations),
         lambda: js.evolve(mixed, 4),
         lambda: js.evolve(epidemic, 2),
         lambda: js.path_distribution(epidemic, 2).log_prob([1, 1, -1]),
