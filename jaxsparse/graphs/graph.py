@@ -159,7 +159,12 @@ class Graph(Record):
 
     @classmethod
     def from_scipy(
-        cls, matrix: Any, *, rows: str = "sources", labels: Iterable[Hashable] | None = None, self_links: str = "drop"
+        cls,
+        matrix: Any,
+        *,
+        rows: str = "sources",
+        labels: Iterable[Hashable] | None = None,
+        self_links: str = "drop",
     ) -> "Graph":
         """The graph with a link for each entry of a matrix that is neither zero nor masked.
 

@@ -32,8 +32,8 @@ def exact(name):
 
 def equilibrium(name):
     """So cold that the grid resolves derivatives in a probability, but not in a coupling."""
-    model = model_with(name, epsilon=1).replace(beta=40.0)
-    return jax.grad(lambda x: js.stationary(model.replace({name: x})).magnetization)(0.9)
+    model = model_with(name, epsilon=1).replace(beta=40.0, std=0.0)
+    return jax.grad(lambda x: js.stationary(model.replace({name: x})).magnetization)(0.95)
 
 
 @pytest.mark.slow

@@ -35,7 +35,7 @@ from jaxsparse._base import checks
 from jaxsparse._base.limits import Cost
 from jaxsparse.model import Model
 from jaxsparse.model.ensemble import Ensemble, LinkKind, describe
-from jaxsparse.theory.star import bases, kernel, mixtures
+from jaxsparse.theory.star import bases, groups, kernel, mixtures
 from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.centres import Centre, centres, over_types
 from jaxsparse.theory.star.couplings import Couplings
@@ -142,7 +142,7 @@ def _cost_per_point(plan: Plan, inputs: range, axes: int) -> tuple[float, float]
         return 64.0, 4.0
     if plan.kind == "counts":
         # Elementwise passes over memory are far slower per operation than matrix products.
-        grid_grows = len(inputs) == 1 and inputs[0] < 12  # As in `groups.convolve`.
+        grid_grows = groups.grid_grows(inputs)
         passes, side = (2, max(inputs[-1], 1)) if grid_grows else (inputs[-1] + 1, inputs[-1] + 1)
         widest = (2 * side / plan.size(inputs)) ** axes
         return 32 * passes * widest, 2 * widest
@@ -263,7 +263,7 @@ class Star(eqx.Module):
         """
         plan, axes = self.plan, len(forcing.lone)
         in_bases = zip(plan.ranges(), centre.bases, forcing.weights, strict=True)
-        groups = [mixtures.degree_group(plan, *each, free) for each in in_bases]
+        by_basis = [mixtures.degree_group(plan, *each, free) for each in in_bases]
         if self.ensemble.k_min < self.ensemble.k_max:
             shares = jnp.stack([centre.excess, centre.pmf[1:]])
         else:  # With a single degree the two mixtures are the same.
@@ -271,7 +271,7 @@ class Star(eqx.Module):
 
         def of_row(path: Array, law: Array) -> tuple[Array, Array]:
             row = _pairs_of_bits(path, axes) if plan.by_spin else path
-            mixed = jnp.stack([group.mixed_kernels(row, law, shares) for group in groups]).sum(0)
+            mixed = jnp.stack([group.mixed_kernels(row, law, shares) for group in by_basis]).sum(0)
             in_Q, in_P = mixed[0], mixed[-1]
             return jnp.sum(law[:, :, None] * in_P, axis=(0, 1)), in_Q
 

@@ -21,6 +21,10 @@ from jaxsparse.theory.star.plan import SAMPLED, Plan, resolved
 
 _MOST_COUNTING_WORK = 1e11
 """Sums of positive terms are slower than transforms, and are used up to a few seconds."""
+_KNOWN_ABOVE = 100
+"""A probability this many times the noise has a logarithm that is right to 0.01."""
+_FLOOR = 1e-3
+"""A possible path gets at least this share of the noise, so that it is never called impossible."""
 
 
 class PathDistribution(Record):
@@ -60,7 +64,7 @@ class PathDistribution(Record):
         logs = jnp.where(impossible, -jnp.inf, jnp.log(jnp.where(impossible, 1, P)))
         noise = jnp.expand_dims(self.noise, range(self.noise.ndim, P.ndim))
         spins_valid = jnp.broadcast_to((abs(spins) == 1).all(axis=-1), P.shape)
-        return checks.nan_unless(logs, (impossible | (100 * noise <= P)) & spins_valid)
+        return checks.nan_unless(logs, (impossible | (_KNOWN_ABOVE * noise <= P)) & spins_valid)
 
 
 def cost(plan: Plan, steps: int) -> limits.Cost:
@@ -135,7 +139,7 @@ def solve(model: Model, probe: Array, plan: Plan, steps: int) -> PathDistributio
         if plan.kind == "quadrature":
             noise = jnp.maximum(noise, np.exp(-plan.log_precision) / 4)
         # Lift what rounding made zero or negative, unless the first spin is impossible.
-        floor = jnp.repeat(prior, 2**steps, axis=1) * noise / 1000
+        floor = jnp.repeat(prior, 2**steps, axis=1) * noise * _FLOOR
         P, Q = (checks.clipped(x, floor) for x in (P, Q))
 
     paths, by_population = jnp.asarray(path_spins(steps + 1)), P if ensemble.names else None

@@ -7,7 +7,7 @@ mean over independent inputs needs only the mean of each factor. Spins are index
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -153,18 +153,18 @@ def _turn(numerator: np.ndarray, denominator: int) -> np.ndarray:
     return np.exp(2j * np.pi * (numerator % denominator) / denominator)
 
 
-def unit_lattice(coupling: ArrayLike, size: int, inputs: Any) -> FourierLattice:
+def unit_lattice(coupling: ArrayLike, size: int, inputs: ArrayLike) -> FourierLattice:
     """For sums of ±coupling with the parity of `inputs`, and fewer than `size` terms.
 
     An array of `inputs` gives a stack of bases, to be used under `vmap`.
     """
-    inputs = np.asarray(inputs)[..., None]
+    parity = np.asarray(inputs)[..., None]
     doubled_index = 2 * np.arange(size) - (size - 1)
-    lowest = -(size - 1) + (size - 1 - inputs) % 2
-    angles = np.broadcast_to(np.pi * doubled_index / (2 * size), (*inputs.shape, size))
+    lowest = -(size - 1) + (size - 1 - parity) % 2
+    angles = np.broadcast_to(np.pi * doubled_index / (2 * size), (*parity.shape, size))
     return FourierLattice(
         jnp.asarray(lowest + 2.0 * np.arange(size))[..., None],
-        jnp.full(inputs.shape, coupling, float),
+        jnp.full(parity.shape, coupling, float),
         jnp.asarray(angles),
         jnp.asarray(_turn(-doubled_index * lowest, 4 * size)),
     )

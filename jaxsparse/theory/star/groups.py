@@ -7,6 +7,9 @@ from jaxtyping import Array, Float, Inexact
 from jaxsparse.theory.star import bases, kronecker
 from jaxsparse.theory.star.polynomials import polynomial, power
 
+_MOST_UNROLLED = 11
+"""Each input on a growing grid is compiled on its own, which pays only for a few."""
+
 
 def generating(shares: Float[Array, " k"], inputs: range, z: Array) -> Array:
     """sum of shares[k] z^k over k in `inputs`."""
@@ -33,12 +36,17 @@ def path_factors(basis: bases.Basis, axes: int) -> list[Inexact[Array, "bond _pa
     return [kronecker.merge([factors[axis] for axis in block]) for block in blocks]
 
 
+def grid_grows(inputs: range) -> bool:
+    """Whether `convolve` enlarges its grid with each input, in place of one loop on the last."""
+    return len(inputs) == 1 and inputs[0] <= _MOST_UNROLLED
+
+
 def convolve(
     law: Float[Array, " path"], shares: Float[Array, "table k"], inputs: range
 ) -> Float[Array, "table point"]:
     """The mixture of convolution powers of a law of ±1 paths, by sums of positive terms alone."""
     axes, size = law.size.bit_length() - 1, inputs[-1] + 1
-    if len(inputs) == 1 and size <= 12:
+    if grid_grows(inputs):
         counts = jnp.ones(1)
         for done in range(inputs[0]):
             counts = _add_input(counts, law, done + 1, grow=True)

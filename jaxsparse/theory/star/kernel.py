@@ -6,7 +6,7 @@ Paths are indexed by their bits, with the earliest time most significant and +1 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jaxsparse.model.update import Update
 from jaxsparse.theory.star import bases, kronecker
 
 _BATCH_POINTS = 2**16
+"""A batch of this many complex numbers, 1 MB, stays in the cache."""
+
+T = TypeVar("T")
 
 Weights = Inexact[Array, "time bond own 2 2 point"]
 """The coefficients of w(a | b + inputs), indexed by [time, bond, own, a, b, point].
@@ -78,7 +81,7 @@ def weigh(
     return result.reshape(bonds, -1, 2**free)
 
 
-def over_rows(function: Callable[..., Any], inputs: Any, points: int) -> Any:
+def over_rows(function: Callable[..., T], inputs: object, points: int) -> T:
     """Map function(row index, row) in batches that fit the cache, recomputing for gradients."""
     rows = len(jax.tree.leaves(inputs)[0])
     arguments = jnp.arange(rows), inputs

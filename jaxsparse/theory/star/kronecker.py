@@ -10,11 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+_WIDEST = 64
+"""The most points in a block of axes. Past that, a product is limited by its arithmetic."""
+_WIDEST_ON_SMALL_GRID, _SMALL_GRID = 100, 100_000
+"""On a small grid the overhead of each product outweighs its arithmetic, so blocks are wider."""
+
 
 def blocks(axes: int, points: int) -> list[range]:
     """Neighbouring axes to treat together: more arithmetic, but fewer passes over memory."""
-    # On a small grid the overhead of each product outweighs its arithmetic.
-    largest = 100 if points**axes < 100_000 else 64
+    largest = _WIDEST_ON_SMALL_GRID if points**axes < _SMALL_GRID else _WIDEST
     longest = 1
     while max(points, 2) ** (longest + 1) <= largest:
         longest += 1

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 _LONGEST_HORNER = 32
+"""Horner's rule is unrolled into one pass over memory, which compiles quickly up to here."""
 
 
 def power(z: Array, exponent: int | Int[Array, ""], largest: int = 0) -> Array:
