@@ -86,9 +86,10 @@ def time_axis(axis: Axis, label: str = "time $t$") -> None:
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    """A plain legend, if anything has a label."""
+    """A legend, if anything has a label. Without its frame, a marker would pass for data."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, **options)
+        frame = {"frameon": True, "framealpha": 0.9, "edgecolor": "0.8", "fancybox": False}
+        ax.legend(**frame | options)
 
 
 def values(name: str, value: object, ndim: int) -> np.ndarray:
