@@ -77,10 +77,9 @@ def _attached_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple[Ar
         return results, jnp.zeros_like(results)
     change, _ = ravel_pytree([changes[i] for i in moving])
 
-    def slope(direction: Array) -> Array:
-        return _slope(problem, results, plan, ensemble, argument, moving, direction)
-
-    jacobian = loops.each(slope, jnp.eye(change.size), results, ensemble, argument)
+    with loops.outside_transformations(results, plan, ensemble, argument) as given:
+        slope = functools.partial(_slope, problem, *given, moving)
+        jacobian = loops.each(slope, jnp.eye(change.size), given)
     return results, jnp.tensordot(change, jacobian, 1)
 
 

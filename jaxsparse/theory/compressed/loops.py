@@ -4,7 +4,8 @@ The step takes seconds to compile and milliseconds to run. Called from Python, o
 serves every horizon and every search, shows its progress, and can be interrupted.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -27,6 +28,20 @@ def detached(tree: State) -> State:
     """The values without their derivatives."""
     known = checks.known(tree)
     return jax.lax.stop_gradient(tree) if known is None else known
+
+
+@contextlib.contextmanager
+def outside_transformations(*trees: object) -> Iterator[tuple]:
+    """The trees for a block that needs only their values. If known, `grad` does not see the block.
+
+    Otherwise it would split and compile each program anew.
+    """
+    if is_compiled(trees):
+        yield trees
+    else:
+        values = detached(trees)
+        with jax.core.eval_context():
+            yield values
 
 
 def repeat(
