@@ -6,7 +6,7 @@ from jaxsparse._base.limits import TooLargeError, set_limits
 from jaxsparse._base.versions import warn_if_excluded as _warn_if_excluded
 from jaxsparse.graphs import Graph, read_graph, sample_graph
 from jaxsparse.inference import Fit, Magnetizations, Trajectories, fit, log_likelihood
-from jaxsparse.inference.reconstruction import Raster, Reconstruction, reconstruct
+from jaxsparse.inference.reconstruction import Raster, Reconstruction, read_raster, reconstruct
 from jaxsparse.methods import Compressed, Memory, Sampled
 from jaxsparse.methods.results import (
     Correlation,
@@ -95,6 +95,7 @@ __all__ = [
     "phase_boundary",
     "plot",
     "read_graph",
+    "read_raster",
     "reconstruct",
     "response",
     "sample_graph",
