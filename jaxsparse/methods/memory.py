@@ -104,9 +104,7 @@ class Memory(Method):
     def _closure(self, model: Model, graph: Graph | None, job: planning.Job) -> Closure:
         if graph is not None:
             return planning.closure_of(model, Wiring.of(graph), self.depth, self.resolution, job)
-        # An ensemble's search often ends early, so only one step of it need fit the limits.
-        steps = 1 if job.name else job.steps
-        return planning.ensemble_closure(model, self.depth, self.classes, steps)
+        return planning.ensemble_closure(model, self.depth, self.classes, job)
 
     def evolve(self, model: Model, steps: int, graph: Graph | None) -> Evolution:
         model = model if graph is None else per_node(model, graph)
@@ -127,8 +125,7 @@ class Memory(Method):
         if graph is None and is_asymmetric(model):
             state = asymmetric_stationary.solve(model, settling.max_steps)
             return stationary_of(state, model, exact=False)
-        job = planning.Job(stationary.TYPICAL_STEPS, "The stationary state")
-        closure = self._closure(model, graph, job)
+        closure = self._closure(model, graph, planning.STATIONARY_STATE)
         accuracy.warn_if_doubtful(model, closure, graph, "state")
         state = stationary.solve(model, closure, settling.max_steps)
         result = stationary_of(state, (model, closure), exact=False)
@@ -142,7 +139,7 @@ class Memory(Method):
             return self._critical_points_on(graph, model, search)
         if is_asymmetric(model):
             return Exact().critical_points(model, graph, search)
-        closure = planning.ensemble_closure(model, self.depth, self.classes)
+        closure = planning.ensemble_closure(model, self.depth, self.classes, planning.SEARCH)
         brief = closure.is_brief(model)
         criterion = EnsembleEigenvalue(search.transition, closure, search.max_steps, brief)
         found = located(criterion, model, search)

@@ -99,8 +99,10 @@ def _by_population(runs: ArrayLike, count: int) -> list[np.ndarray]:
 
 def _checked_table(runs: ArrayLike, steps: int | None) -> np.ndarray:
     array = observations.table("runs", runs, "run", steps).astype(float)
-    rule = "magnetizations from -1 to 1, with none missing"
-    observations.reject("runs", array, ~(abs(array) <= 1 + 1e-6), rule)
+    wrong = np.argwhere(~(abs(array) <= 1 + 1e-6))
+    if wrong.size:
+        rule = "magnetizations from -1 to 1, with none missing"
+        raise observations.wrong_entry("runs", array, tuple(wrong[0]), rule)
     if steps is None and _looks_transposed(array):
         evidence = "its rows start far apart, and then hardly move"
         raise observations.transposed("runs", array, "run", evidence)

@@ -1,25 +1,30 @@
 """Read a user's table of observations: one row per record, one column per time."""
 
 import operator
-import sys
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsparse._base import checks
+from jaxsparse.inference import spins
 
 
 def numbers(name: str, value: ArrayLike) -> np.ndarray:
-    """An array of real numbers or booleans. What is `missing` becomes NaN."""
+    """An array of real numbers or booleans. What is missing becomes NaN."""
     if checks.is_traced(value):
         raise TypeError(
             f"{name} is summarised on the host, so it cannot be traced: build the data outside "
             "jit and vmap, then pass them in"
         )
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    return _rectangular(name, value)
+    has_objects = isinstance(value, np.ndarray) and value.dtype == object
+    rows = np.ma.asarray(value).tolist() if has_objects else value
+    if isinstance(rows, list | tuple):
+        _require_equal_lengths(name, rows)
+    try:
+        return spins.as_numbers(rows)
+    except (TypeError, ValueError) as error:
+        wrong = f"{name} must be a table of real numbers, got {checks.describe(value)}"
+        raise TypeError(wrong) from error
 
 
 def table(name: str, value: ArrayLike, row: str, steps: int | None) -> np.ndarray:
@@ -41,43 +46,20 @@ def table(name: str, value: ArrayLike, row: str, steps: int | None) -> np.ndarra
     return array
 
 
-def missing(array: np.ndarray) -> np.ndarray:
-    """Where an array holds NaN, None, or one of pandas's marks for a missing value."""
-    # Such a mark can exist only if pandas is already imported.
-    if pandas := sys.modules.get("pandas"):
-        return pandas.isna(array) if array.dtype == object else array != array
-    return (array != array) | (array == None)  # noqa: E711
+def _require_equal_lengths(name: str, rows: list | tuple) -> None:
+    lengths = [operator.length_hint(row) if np.iterable(row) else 1 for row in rows]
+    for index, length in enumerate(lengths):
+        if length != lengths[0]:
+            raise ValueError(
+                f"{name} has ragged rows: row 0 has length {lengths[0]} and row {index} has "
+                f"length {length}. Every row needs one value per time from t = 0"
+            )
 
 
-def _rectangular(name: str, value: ArrayLike) -> np.ndarray:
-    rows = value.tolist() if isinstance(value, np.ndarray) and value.dtype == object else value
-    if isinstance(rows, list | tuple):
-        lengths = [operator.length_hint(row) if np.iterable(row) else 1 for row in rows]
-        for index, length in enumerate(lengths):
-            if length != lengths[0]:
-                raise ValueError(
-                    f"{name} has ragged rows: row 0 has length {lengths[0]} and row {index} has "
-                    f"length {length}. Every row needs one value per time from t = 0"
-                )
-    wrong = f"{name} must be a table of real numbers, got {checks.describe(value)}"
-    try:
-        array = np.asarray(rows)
-        if array.dtype == object:
-            array = np.where(missing(array), np.nan, array).astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(wrong) from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (bool, jnp.integer, jnp.floating)):
-        raise TypeError(wrong)
-    return array
-
-
-def reject(name: str, array: np.ndarray, wrong: np.ndarray, rule: str) -> None:
-    """Raise for the first entry that is `wrong`."""
-    if wrong.any():
-        row, column = np.unravel_index(wrong.argmax(), wrong.shape)
-        raise ValueError(
-            f"{name} must be {rule}, got {array[row, column]} in row {row}, column {column}"
-        )
+def wrong_entry(name: str, array: np.ndarray, place: spins.Place, rule: str) -> ValueError:
+    """The error for an entry that breaks the `rule`."""
+    row, column = place
+    return ValueError(f"{name} must be {rule}, got {array[place]} in row {row}, column {column}")
 
 
 def transposed(name: str, array: np.ndarray, row: str, evidence: str) -> ValueError:

@@ -12,6 +12,7 @@ from jaxsparse._base.arrays import on_device
 from jaxsparse._base.records import Record
 from jaxsparse.inference.data import observations
 from jaxsparse.inference.data.patterns import KINDS, Patterns
+from jaxsparse.inference.spins import as_signs, missing
 
 _LONGEST_UNQUESTIONED = 32
 
@@ -111,15 +112,15 @@ class Trajectories(Record):
 
 
 def _signs(array: np.ndarray) -> np.ndarray:
-    up, missing = array == 1, array != array
-    minus, zero = (array < 0) & (abs(array) == 1), array == 0
+    signs = as_signs(array)
     rule = "spin values (-1 and +1, or 0 and 1, or booleans) or NaN for a missing value"
-    observations.reject("spins", array, ~(up | minus | zero | missing), rule)
-    if minus.any():
-        observations.reject("spins", array, zero, f"{rule}, not a mix of -1 and 0")
-    if missing.all():
+    if signs.wrong is not None:
+        raise observations.wrong_entry("spins", array, signs.wrong, rule)
+    if signs.minus is not None and signs.zero is not None:
+        raise observations.wrong_entry("spins", array, signs.zero, f"{rule}, not a mix of -1 and 0")
+    if not signs.spins.any():
         raise ValueError("spins is empty of observations: every value is missing (NaN)")
-    return up.astype(np.int8) - (minus | zero)
+    return signs.spins
 
 
 def _labels(name: str, value: ArrayLike, spins: ArrayLike, rows: int) -> np.ndarray:
@@ -131,7 +132,7 @@ def _labels(name: str, value: ArrayLike, spins: ArrayLike, rows: int) -> np.ndar
         raise ValueError(
             f"{name} must have one label for each of {rows} rows, got shape {labels.shape}"
         )
-    if observations.missing(labels).any() or np.ma.is_masked(value):
+    if missing(labels).any() or np.ma.is_masked(value):
         raise ValueError(f"{name} must label every row, but has a missing value")
     indexed = hasattr(spins, "iloc") and hasattr(value, "iloc")
     if indexed and not value.index.equals(spins.index):  # type: ignore[union-attr]

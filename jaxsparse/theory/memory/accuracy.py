@@ -98,10 +98,11 @@ def warn_if_doubtful(
 
 
 def _better_methods(graph: Graph | None) -> str:
-    return f"{advice.sampled()}, which has error bars"
+    sampled = f"{advice.sampled()}, which has error bars"
+    return sampled if graph is not None else f"{advice.compressed()}, or with {sampled}"
 
 
-@program()
+@program(brief=True)
 def _coldest(
     model: Model, closure: Closure, points: dict[str, Array]
 ) -> tuple[Float[Array, ""], Float[Array, " link"]]:
@@ -146,8 +147,7 @@ def _is_uniform_ensemble(model: Model, points: Mapping[str, np.ndarray]) -> bool
     biases = [x for name, x in points.items() if parameter_named(model, name).role == "bias"]
     one_sign = np.all(np.abs(biases or bonds.sign_bias()) == 1)
     two_way = np.all(np.asarray(points.get("epsilon", model.epsilon)) == 1)
-    regular = np.max(np.asarray(degree_law(model).excess_pmf())) == 1
-    return bool(one_sign and two_way and regular)
+    return bool(one_sign and two_way and np.max(degree_law(model).excess_pmf()) == 1)
 
 
 def _symmetric_couplings(wiring: Wiring) -> np.ndarray | None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsparse._base import checks, limits
-from jaxsparse._base.reuse import Plan, Planner, Room, margin
+from jaxsparse._base.reuse import Planner, Room, RoomPlan, margin
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model
 from jaxsparse.model.model import coupling_scale
@@ -187,7 +187,7 @@ def _shared_rooms(
         return (), 0
     counts = np.bincount(degrees[degrees > 0])
 
-    def work(plan: Plan) -> float:
+    def work(plan: RoomPlan) -> float:
         rooms, (two_way,) = plan
         if rooms[0].most > max(k_max, counts.size - 1):
             return math.inf

@@ -7,21 +7,18 @@ sum over a node's inputs is a single power, and degrees in the hundreds are with
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsparse._base import limits
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
-from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import windows
 from jaxsparse.theory.memory.closure import NextSpins, SpinLaws
+from jaxsparse.theory.memory.degree_sums import bucket_kernels
 from jaxsparse.theory.memory.windows import ClosureState, FieldWindow
 from jaxsparse.theory.one_type import bond_law, degree_law
-from jaxsparse.theory.star import bases, groups, kernel, kronecker
-from jaxsparse.theory.star.polynomials import power
+from jaxsparse.theory.star import bases
 
 _NEGLIGIBLE_POINTS = 2**16
 
@@ -79,48 +76,19 @@ def _input_laws(model: Model) -> Callable[[ClosureState], Float[Array, "a s k"]]
     return inputs
 
 
-def _kernels(
-    model: Model, window: FieldWindow, degrees: range
-) -> Callable[[Float[Array, "k a s"]], Float[Array, "k a b newest"]]:
-    """R_{k - 1} for a bucket of degrees, as a function of the inputs' laws."""
-    coupling, depth = bond_law(model).unit * coupling_scale(model), len(window.theta)
-    others, size = np.array(degrees) - 1, degrees[-1]
-
-    def prepared(basis: bases.Basis, exponent: int | Array) -> tuple:
-        weights = kernel.rule_weights(
-            basis, update_of(model), window.theta, coupling[None], exponent + 1
-        )
-        tables = kernel.weight_tables(basis, window.weights(basis, weights), free=1)
-        return tables, groups.path_factors(basis, depth), exponent
-
-    def one_degree(parts: tuple, laws: Array) -> Array:
-        tables, factors, exponent = parts
-
-        def one_row(row: Array, law: Array) -> Array:
-            summed = power(kronecker.spread(factors, law[None]), exponent, size - 1)
-            return kernel.weigh(tables, row, summed, free=1)[0]
-
-        return kernel.over_rows(one_row, laws, size**depth)
-
-    if len(degrees) == 1:
-        parts = prepared(bases.fixed_lattice(coupling, size - 1), size - 1)
-        return lambda inputs: one_degree(parts, inputs[0])[None]
-    parts = jax.vmap(prepared)(bases.unit_lattice(coupling, size, others), jnp.asarray(others))
-    points = (2 * size) ** depth
-    return lambda inputs: kernel.over_rows(lambda _, x: one_degree(*x), (parts, inputs), points)
-
-
-def spin_laws(model: Model) -> SpinLaws:
+def spin_laws(model: Model, values_only: bool) -> SpinLaws:
     """Indexed by [a, newest, s, sign, class] and [a, newest, class]."""
     degrees, input_laws = linked_degrees(model), _input_laws(model)
 
     def laws_in(window: FieldWindow) -> Callable[[ClosureState], NextSpins]:
-        buckets = [(x, _kernels(model, window, x)) for x in _buckets(degrees, len(window.theta))]
+        buckets = _buckets(degrees, len(window.theta))
+        sums = [bucket_kernels(model, window, bucket, values_only) for bucket in buckets]
 
         def laws(state: ClosureState) -> NextSpins:
             inputs = input_laws(state)
-            by_degree = jnp.moveaxis(inputs, 2, 0)
-            parts = [kernels(by_degree[x[0] - degrees[0] :][: len(x)]) for x, kernels in buckets]
+            edges = np.cumsum([len(bucket) for bucket in buckets[:-1]], dtype=int)
+            by_bucket = jnp.split(jnp.moveaxis(inputs, 2, 0), edges)
+            parts = [kernels(laws) for kernels, laws in zip(sums, by_bucket, strict=True)]
             kernels = jnp.concatenate(parts).transpose(1, 3, 2, 0)
             cavity = windows.next_spin_law(kernels)
             linked = windows.next_spin_law(jnp.sum(kernels * inputs[:, None], axis=2))

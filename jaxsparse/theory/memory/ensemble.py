@@ -27,6 +27,8 @@ class EnsembleClosure(Closure):
     """The closure with nodes classed by "degree" or by "links"."""
 
     classes: str = eqx.field(static=True)
+    values_only: bool = eqx.field(static=True, default=False)
+    """Whether no derivative of a step will be taken, which allows a faster sum."""
 
     @property
     def _classes(self) -> ModuleType:
@@ -61,7 +63,9 @@ class EnsembleClosure(Closure):
         return model.epsilon * branching(model) * response**2
 
     def spin_laws(self, model: Model) -> SpinLaws:
-        return self._classes.spin_laws(model)
+        if self.classes == "links":
+            return link_classes.spin_laws(model)
+        return degree_classes.spin_laws(model, self.values_only)
 
     def advanced_links(self, links: Array, law: Array) -> Array:
         # The next spin does not depend on the other end's class. Then the two ends swap roles.

@@ -30,7 +30,6 @@ from jaxsparse.theory.memory.stability import (
 )
 from jaxsparse.theory.memory.windows import ClosureState
 
-_TYPICAL_STEPS = 500
 _SHARE_OF_STEPS = 10
 """A graph's steps are dear, so about this many trial values share `max_steps`."""
 _FIRST_REACH, _USUAL_REACH = 8.0, 64.0
@@ -222,8 +221,8 @@ class GraphCriteria:
                 self._on_whole_sums = self._closure(plain, None)
 
     def _closure(self, wiring: Wiring, reach: np.ndarray | None) -> GraphClosure:
-        job = planning.Job(_TYPICAL_STEPS, "A search")
-        return planning.closure_of(self._model, wiring, self._depth, self._resolution, job, reach)
+        method = self._depth, self._resolution
+        return planning.closure_of(self._model, wiring, *method, planning.SEARCH, reach)
 
     def criterion(
         self, reach: float, transition: str, dial: Dial, bracket: Bracket, max_steps: int

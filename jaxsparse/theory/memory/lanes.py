@@ -39,7 +39,7 @@ from jaxsparse.theory.memory.windows import ClosureState, FieldWindow
 from jaxsparse.theory.star import bases, quadrature
 
 
-class Cells(NamedTuple):
+class LaneCells(NamedTuple):
     """The inputs of one kind, one-way or two-way. A spare cell has the factor 1."""
 
     links: Int[Array, "row lane"]
@@ -70,7 +70,7 @@ class _Waves(NamedTuple):
 class _PhasedCells(NamedTuple):
     """Cells with their cos x and sin x, which do not depend on the state."""
 
-    cells: Cells
+    cells: LaneCells
     cos: Float[Array, "row lane wave"]
     sin: Float[Array, "row lane wave"]
 
@@ -83,8 +83,8 @@ class Lanes(GraphClosure):
     """The number of the piece's first wave, or -1 for a spare piece."""
     waves: Int[Array, " piece"]
     """How many waves the piece's node has."""
-    one_way: Cells | None
-    two_way: Cells | None
+    one_way: LaneCells | None
+    two_way: LaneCells | None
     any_table: Int[Array, " size"]
     """One of the tables that has the node as its centre, or -1."""
     whole_sums: WholeSums | None
@@ -124,7 +124,7 @@ class Lanes(GraphClosure):
 
         return _Waves(angles / terms.unit, weights_at)
 
-    def _phased(self, cells: Cells | None, waves: _Waves) -> _PhasedCells | None:
+    def _phased(self, cells: LaneCells | None, waves: _Waves) -> _PhasedCells | None:
         if cells is None:
             return None
         phases = self.couplings[cells.links, None] * waves.frequencies[cells.pieces]

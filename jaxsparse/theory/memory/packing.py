@@ -7,7 +7,7 @@ import numpy as np
 from jaxsparse._base import checks, limits
 from jaxsparse._base.reuse import Planner, Room, margin
 from jaxsparse.theory.memory import network
-from jaxsparse.theory.memory.lanes import Cells, Lanes, WholeSums
+from jaxsparse.theory.memory.lanes import LaneCells, Lanes, WholeSums
 from jaxsparse.theory.memory.network import Wiring, padded
 from jaxsparse.theory.star import bases
 
@@ -94,7 +94,7 @@ class _Layout(NamedTuple):
         first_cells, lanes = _fill_lanes(lengths, rows)
         return cls(links, _starts(degrees)[piece_nodes], lengths, first_cells, rows, lanes * rows)
 
-    def cells(self, space: int, pieces: int, origins: np.ndarray) -> Cells | None:
+    def cells(self, space: int, pieces: int, origins: np.ndarray) -> LaneCells | None:
         """The arrays, with room for `space` cells and so many pieces. `origins` is by link."""
         if not self.cells_used:
             return None
@@ -121,7 +121,7 @@ class _Layout(NamedTuple):
             laid_out(piece, spare_piece),
             laid_out(slot == 0, True),
         )
-        return Cells._make([*tables, padded(ends, pieces, spare_cell)])
+        return LaneCells._make([*tables, padded(ends, pieces, spare_cell)])
 
 
 def _fill_lanes(lengths: np.ndarray, rows: int) -> tuple[np.ndarray, int]:

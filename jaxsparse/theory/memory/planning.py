@@ -31,6 +31,10 @@ class Job(NamedTuple):
     name: str | None = None
 
 
+SEARCH = Job(500, "A search")
+STATIONARY_STATE = Job(100, "The stationary state")
+
+
 def _require(
     cost: Callable[[int, int], limits.Cost], depth: int, job: Job, subject: str, remedy: str
 ) -> None:
@@ -47,18 +51,20 @@ def _sampled_remedy() -> str:
     return f"{advice.sampled()} has no such limit."
 
 
-def ensemble_closure(model: Model, depth: int, classes: str, steps: int = 1) -> EnsembleClosure:
-    """The closure of an ensemble, if so many steps are within the limits."""
+def ensemble_closure(model: Model, depth: int, classes: str, job: Job) -> EnsembleClosure:
+    """The closure of an ensemble, if the job is within the limits."""
 
     def cost(depth: int, steps: int) -> limits.Cost:
         work, memory = EnsembleClosure(depth, classes).step_cost(model)
         return limits.Cost(work * steps, memory)
 
-    remedy = _sampled_remedy()
+    remedy = f"{advice.compressed()} has no depth, and {_sampled_remedy()}"
     if classes == "links":
         remedy = f'classes="degree" is cheaper. {remedy}'
-    _require(cost, depth, Job(steps), "Memory", remedy)
-    return EnsembleClosure(depth, classes)
+    is_series = job.name is None
+    # An ensemble's search often ends early, so only one step of it need fit.
+    _require(cost, depth, job if is_series else Job(1), "Memory", remedy)
+    return EnsembleClosure(depth, classes, values_only=is_series and not checks.is_traced(model))
 
 
 def refusal(model: Model, graph: Graph) -> str | None:

@@ -31,7 +31,8 @@ CLOSURE_MESSAGES = MESSAGES | {
     "several_states": (
         "the closure finds the paramagnet stable where order also lasts and spins nearly freeze. "
         "There it can hold a paramagnet that the dynamics leaves, so this is no verdict; widen "
-        "the bracket towards more noise, or use method=jaxsparse.Sampled(key)"
+        "the bracket towards more noise, or use method=jaxsparse.Compressed() for an ensemble, "
+        "or method=jaxsparse.Sampled(key)"
     )
 }
 

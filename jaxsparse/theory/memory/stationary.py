@@ -15,7 +15,6 @@ from jaxsparse.theory.memory import accuracy, windows
 from jaxsparse.theory.memory.closure import Closure, Step, off_the_edges
 from jaxsparse.theory.memory.windows import ClosureState
 
-TYPICAL_STEPS = 100
 _SAME_STATE = 1e-2
 """Means that differ by less belong to one state. Slow convergence leaves less than this."""
 
