@@ -10,6 +10,7 @@ from jaxsparse.cli.output import column_or_number, delimiter, whole_number
 from jaxsparse.graphs.conversion import ROWS, SELF_LINKS
 from jaxsparse.graphs.reading.reader import FORMATS
 from jaxsparse.model import (
+    SIS,
     Gaussian,
     Glauber,
     MajorityVote,
@@ -19,19 +20,25 @@ from jaxsparse.model import (
     Poisson,
     PowerLaw,
     Regular,
+    Rule,
 )
 
 # These default to None, so that a flag which does not apply can be refused instead of ignored.
-_ENSEMBLE = ("regular", "poisson", "power_law", "eta", "J", "gaussian", "epsilon", "size", "graphs")
+_ENSEMBLE = (
+    *("regular", "poisson", "power_law", "eta", "J", "gaussian", "epsilon"),
+    *("size", "graphs", "rank"),
+)
 _READER = (
     *("source", "target", "coupling", "no_coupling", "words", "signs_only", "undirected"),
     *("header", "skip", "delimiter", "decimal", "comments", "encoding", "max_bytes"),
     *("format", "fold_case", "two_way", "where", "self_links", "rows", "sheet"),
 )
-_RULES: dict[str, Any] = {
-    "glauber": Glauber,
-    "metropolis": Metropolis,
-    "majority-vote": MajorityVote,
+# Each rule's class, and the flags that give its parameters.
+_RULES: dict[str, tuple[type[Rule], tuple[str, ...]]] = {
+    "glauber": (Glauber, ()),
+    "metropolis": (Metropolis, ()),
+    "majority-vote": (MajorityVote, ("noise",)),
+    "sis": (SIS, ("infection", "recovery")),
 }
 
 
@@ -46,6 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-normalize", action="store_true", help="use couplings J, not J / c")
     add("--rule", type=_rule_name, choices=_RULES, default="glauber", help="default: glauber")
     add("--noise", type=float, help="for majority-vote: the chance of going against the field")
+    add("--infection", type=float, help="for sis: the chance that an input infects, in a step")
+    add("--recovery", type=float, help="for sis: the chance of recovering in a step")
     add("--rate", type=float, help="chance that a spin is updated in a step (default: 1)")
     add("--self-coupling", type=float, metavar="J", help="a spin's weight in its own field")
     add("--steps", type=whole_number(0), default=8, metavar="N", help="default: 8")
@@ -53,15 +62,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("computation")
     add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
     either(
+        "--rank",
+        type=whole_number(4),
+        metavar="N",
+        help="use Compressed(rank=N) for an ensemble (default: only past the exact horizon)",
+    )
+    either(
         "--depth",
         type=whole_number(1),
         metavar="N",
-        help="use the closure Memory(N) (default: exact for an ensemble, 1 for a network)",
+        help="use the closure Memory(N) (default: 1 for a network)",
     )
     either(
         "--sampled",
         action="store_true",
         help="answer by simulation, which takes any model and any number of steps",
+    )
+    add(
+        "--no-ensemble",
+        action="store_true",
+        default=None,
+        help="do not set a network beside its ensembles",
     )
     add("--no-transition", action="store_true", help="skip the search for a network's transition")
     add(
@@ -88,7 +109,7 @@ def _add_ensemble(group: argparse._ActionsContainer) -> None:
     add("--poisson", type=float, metavar="C", help="Poisson in-degrees of mean C")
     add("--power-law", type=float, nargs=3, metavar=("GAMMA", "K_MIN", "K_MAX"), help="k^-GAMMA")
     add = group.add_argument
-    add("--eta", type=float, help="bias of +-J bonds (default: 0.8)")
+    add("--eta", type=float, help="bias of +-J bonds (default: 0.8, and 1 for sis)")
     add("--J", type=float, help="size of +-J bonds (default: 1)")
     add("--gaussian", type=float, nargs=2, metavar=("MEAN", "STD"), help="Gaussian bonds")
     add("--epsilon", type=float, help="share of two-way links (default: 0)")
@@ -172,26 +193,40 @@ def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, A
 def require_one_subject(arguments: argparse.Namespace) -> None:
     """Refuse flags for an ensemble beside a network, and the reverse."""
     network = arguments.network is not None
-    for name in _given(arguments, _ENSEMBLE if network else _READER):
+    for name in _given(arguments, _ENSEMBLE if network else (*_READER, "no_ensemble")):
         reason = "describes an ensemble, so it cannot go with" if network else "needs"
         raise ValueError(f"--{name.replace('_', '-')} {reason} --network")
 
 
 def dynamics(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments that `Model` and `Model.from_graph` share."""
-    noise = _given(arguments, ("noise",))
-    if bool(noise) != (arguments.rule == "majority-vote"):
-        raise ValueError("--rule majority-vote and --noise P go together")
-    options = _given(arguments, ("beta", "theta", "m0", "rate", "self_coupling"))
-    return options | {
-        "normalize": not arguments.no_normalize,
-        "rule": _RULES[arguments.rule](**noise),
+    for name, (_, flags) in _RULES.items():
+        wanted = flags if name == arguments.rule else ()
+        if tuple(_given(arguments, flags)) != wanted:
+            needed = " and ".join(f"--{flag} P" for flag in flags)
+            raise ValueError(f"--rule {name} and {needed} go together")
+    rule, flags = _RULES[arguments.rule]
+    return _given(arguments, ("beta", "theta", "m0", "rate", "self_coupling")) | {
+        "normalize": not (arguments.no_normalize or rule.counts_inputs),
+        "rule": rule(**_given(arguments, flags)),
     }
+
+
+def describe_dynamics(model: Model) -> str:
+    """What `dynamics` has put into a model, in one line."""
+    names = ["theta", "m0", "rate", "self_coupling"]
+    if model.rule.reads_argument("beta"):
+        names.insert(0, "beta")
+    parts = [] if isinstance(model.rule, Glauber) else [repr(model.rule)]
+    parts += [f"{name} = {model.parameters[name]:g}" for name in names if name in model.parameters]
+    return ", ".join([*parts, f"couplings {'' if model.normalize else 'not '}divided by c"])
 
 
 def ensemble(arguments: argparse.Namespace) -> Model:
     """The model that the flags describe."""
-    degrees: Any = Regular(3 if arguments.regular is None else arguments.regular)
+    degrees: Regular | Poisson | PowerLaw = Regular(
+        3 if arguments.regular is None else arguments.regular
+    )
     if arguments.poisson is not None:
         degrees = Poisson(arguments.poisson)
     if arguments.power_law is not None:
@@ -201,9 +236,8 @@ def ensemble(arguments: argparse.Namespace) -> Model:
         raise ValueError(
             f"--{next(iter(signed))} describes +-J bonds, so it cannot go with --gaussian"
         )
-    bonds = (
-        Gaussian(*arguments.gaussian) if arguments.gaussian else PlusMinus(**{"eta": 0.8} | signed)
-    )
+    usual = {"eta": 1.0 if _RULES[arguments.rule][0].counts_inputs else 0.8}
+    bonds = Gaussian(*arguments.gaussian) if arguments.gaussian else PlusMinus(**usual | signed)
     return Model(degrees, bonds, epsilon=arguments.epsilon or 0, **dynamics(arguments))
 
 

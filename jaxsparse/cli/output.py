@@ -1,17 +1,22 @@
-"""Tables and figure files, as both commands write them."""
+"""Tables and figure files, as the commands write them."""
 
 import argparse
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike
 
 from jaxsparse._base import archive
 from jaxsparse.methods.results import Evolution
+from jaxsparse.plot.style import Axes
 from jaxsparse.simulation import Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FALSE_ALARM = 1e-3
 
@@ -50,20 +55,28 @@ def print_table(columns: Mapping[str, Sequence[str]]) -> None:
         print("  " + "  ".join(map(str.rjust, row, widths)))
 
 
-def formatted(values: Any, style: str) -> list[str]:
+def formatted(values: ArrayLike, style: str) -> list[str]:
     """Numbers as cells, with a dash for NaN."""
     return ["-" if np.isnan(value) else format(value, style) for value in np.asarray(values)]
 
 
-def _predicted(theory: Evolution | None, runs: Simulation) -> np.ndarray:
-    """The theory's m(t) at the simulation's times, and NaN where it has none."""
-    known = np.zeros(0) if theory is None else np.asarray(theory.magnetization)
+def _at_all_times(values: ArrayLike | None, runs: Simulation) -> np.ndarray:
+    """A theory's values at the simulation's times, and NaN where it has none."""
+    known = np.zeros(0) if values is None else np.asarray(values)
     return np.pad(known, (0, runs.mean.size - known.size), constant_values=np.nan)
 
 
 def z_scores(theory: Evolution | None, runs: Simulation) -> np.ndarray:
-    """(simulation - theory) / standard error. NaN where the two agree without any noise."""
-    difference, error = np.asarray(runs.mean) - _predicted(theory, runs), np.asarray(runs.stderr)
+    """(simulation - theory) / standard error. NaN where the two agree without any noise.
+
+    A theory's own error, if it has one, adds to the standard error in quadrature.
+    """
+    difference = np.asarray(runs.mean) - _at_all_times(
+        theory.magnetization if theory else None, runs
+    )
+    error = np.asarray(runs.stderr)
+    if theory is not None and theory.error is not None:
+        error = np.hypot(error, _at_all_times(theory.error, runs))
     # If every spin of every run did the same, the theory may still differ by a few rare flips.
     spins = runs.size * np.prod(runs.magnetization.shape[:2])
     unexplained = np.where(abs(difference) > 20 / spins, np.copysign(np.inf, difference), np.nan)
@@ -72,16 +85,19 @@ def z_scores(theory: Evolution | None, runs: Simulation) -> np.ndarray:
 
 def comparison(theory: Evolution | None, runs: Simulation) -> dict[str, list[str]]:
     """The columns of a table of m(t)."""
-    return {
+    columns = {
         "t": [str(t) for t in range(runs.mean.size)],
-        "theory": formatted(_predicted(theory, runs), ".6f"),
+        "theory": formatted(_at_all_times(theory.magnetization if theory else None, runs), ".6f"),
         "simulation": formatted(runs.mean, ".6f"),
         "stderr": formatted(runs.stderr, ".6f"),
         "z": formatted(z_scores(theory, runs), "+.2f"),
     }
+    if theory is not None and theory.error is not None:
+        columns["theory's error"] = formatted(_at_all_times(theory.error, runs), ".6f")
+    return columns
 
 
-def nodes_beyond_noise(theory: Any, measured: Any, replicas: int) -> np.ndarray:
+def nodes_beyond_noise(theory: ArrayLike, measured: ArrayLike, replicas: int) -> np.ndarray:
     """Whether each node's mean differs from the theory's, at any time, by more than the noise.
 
     Replicas are independent, so the count of those in which a node is up is binomial.
@@ -130,7 +146,7 @@ def prepare_folder(folder: Path) -> None:
         raise ValueError(f"cannot write to {folder}: {reason}") from None
 
 
-def new_axes(panels: int = 1) -> list[Any]:
+def new_axes(panels: int = 1) -> list[Axes]:
     """Axes side by side, on a figure that needs no display."""
     from matplotlib.figure import Figure
 
@@ -138,8 +154,14 @@ def new_axes(panels: int = 1) -> list[Any]:
     return list(figure.subplots(1, panels, squeeze=False)[0])
 
 
-def write_figure(ax: Any, path: Path) -> None:
+def legend_above(ax: Axes, columns: int) -> None:
+    """Move the legend out of the axes, where its markers could pass for data."""
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=columns, frameon=False)
+
+
+def write_figure(ax: Axes, path: Path) -> None:
     """Save the figure that holds `ax`, at print resolution."""
+    figure = cast("Figure", ax.figure)
     with archive.replacing(path) as file:
-        ax.figure.savefig(file, format=path.suffix[1:].lower(), dpi=300)
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=300)
     print(f"Wrote {path}")

@@ -78,6 +78,7 @@ def test_a_second_run_compiles_nothing(folder, tmp_path):
 
     def run(flags=""):
         arguments = f"compare --network links.csv --beta 1 --steps 2 --depth 1 {flags}".split()
+        arguments.append("--no-ensemble")
         ended = subprocess.run(
             [sys.executable, "-c", COUNTING, *arguments],
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},

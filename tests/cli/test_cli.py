@@ -7,7 +7,12 @@ import numpy as np
 import pytest
 
 import jaxsparse as js
-from jaxsparse.cli import boundary, main, output, reproduce
+from jaxsparse.cli import boundary, compare_ensemble, main, output, reproduce
+
+
+class SmallRank(js.Compressed):
+    def __init__(self, rank=8):
+        super().__init__(rank)
 
 
 @pytest.fixture
@@ -72,7 +77,8 @@ def test_compare_an_ensemble(run, tmp_path):
 
 def test_compare_a_network(run, tmp_path):
     status, out, err = run(
-        "compare --network tree.csv --words dual=-1 --steps 2 --replicas 256 --no-transition"
+        "compare --network tree.csv --words dual=-1 --steps 2 --replicas 256 --no-transition "
+        "--no-ensemble"
     )
     assert status == 0 and "agree" in out
     assert "4 nodes, 4 links" in out and "epsilon = 0.5000" in out
@@ -82,12 +88,20 @@ def test_compare_a_network(run, tmp_path):
     assert (tmp_path / "figures/compare.png").exists()
 
 
+def test_a_legend_stands_clear_of_the_data():
+    (ax,) = output.new_axes()
+    ax.plot([0, 1], "o", label="simulation")
+    output.legend_above(ax, columns=1)
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1
+
+
 @pytest.mark.slow
 def test_compare_finds_a_network_s_transition_and_who_moves_it(run, tmp_path):
     # In a clique of four, the closure orders at tanh(beta) = 1/2. The fifth node only listens.
     links = [f"{i},{j}" for i in "abcd" for j in "abcde" if i != j]
     (tmp_path / "clique.csv").write_text("\n".join(links))
-    status, out, _ = run("compare --network clique.csv --no-normalize --replicas 256")
+    status, out, _ = run("compare --network clique.csv --no-normalize --replicas 256 --no-ensemble")
     assert status == 0 and f"steady order at beta = {np.arctanh(0.5):.5f}" in out
     shares = re.findall(r"^ +([a-e]) +(\S+) +\d +\d$", out, re.MULTILINE)
     assert {node: float(x) for node, x in shares} == dict.fromkeys("abcd", 0.25) | {"e": 0}
@@ -102,7 +116,7 @@ def test_compare_samples_what_no_theory_reaches(run):
     assert status == 0 and re.search(r"exact to t = [1-9]; later m\(t\) is sampled", out)
     assert "agree" in out and re.search(r"^ +100 +- +0\.\d+ +0\.\d+ +-$", out, re.MULTILINE)
     status, out, _ = run(
-        "compare --network tree.csv --words dual=-1 --self-links keep --replicas 64"
+        "compare --network tree.csv --words dual=-1 --self-links keep --replicas 64 --no-ensemble"
     )
     assert status == 0 and "self-couplings: 1" in out and "pass --sampled" in out
 
@@ -114,6 +128,43 @@ def test_compare_takes_other_updates(run):
     assert status == 0 and "agree" in out and "MajorityVote(noise=0.1)" in out
     # The spin's own weight outvotes its inputs.
     assert tables(out)[1, 1] == pytest.approx(0.4 * (0.5 + 0.5 * 0.8), abs=1e-6)
+
+
+@pytest.mark.slow
+def test_compare_goes_past_the_exact_horizon(run, monkeypatch):
+    monkeypatch.setattr(compare_ensemble, "Compressed", SmallRank)
+    flags = "compare --eta 0.8 --beta 1.5 --epsilon 1 --steps 40 --size 2000 --graphs 6"
+    status, out, _ = run(flags)
+    assert status == 0 and "Compressed(rank=8), with an estimated error" in out and "agree" in out
+    assert "theory's error" in out and tables(out)[0, -1] == 40
+    assert run(f"{flags} --rank 8")[1] == out
+
+
+@pytest.mark.slow
+def test_compare_sets_a_network_beside_its_ensembles(run, tmp_path):
+    # Ten nodes without inputs forget m0 at once, and feed all the others, which an ensemble
+    # without classes cannot know.
+    links = [f"{(node + shift) % 10},{node}" for node in range(10, 200) for shift in range(3)]
+    (tmp_path / "layers.csv").write_text("\n".join(links))
+    status, out, _ = run("compare --network layers.csv --beta 4 --steps 3 --no-transition")
+    plain, classed = re.search(r"ensemble (\S+), by degrees (\S+)\.$", out, re.MULTILINE).groups()
+    assert status == 0 and float(plain) > 0.3 and float(classed) < 0.05
+
+
+@pytest.mark.slow
+def test_compare_takes_an_epidemic(run):
+    flags = "--rule sis --infection 0.3 --recovery 0.2 --m0 0 --steps 1 --size 1000 --graphs 6"
+    status, out, _ = run(f"compare {flags}")
+    assert status == 0 and "agree" in out
+    infected = 0.5 * (1 - 0.2) + 0.5 * (1 - (1 - 0.5 * 0.3) ** 3)
+    assert tables(out)[1, 1] == pytest.approx(2 * infected - 1, abs=1e-6)
+
+
+def test_a_theory_s_own_error_counts_in_z():
+    unrecorded = np.ones((2, 32, 0, 2), np.int8), np.ones((2, 0), np.int32)
+    runs = js.Simulation(np.ones((2, 32, 2)), np.ones(2), np.full(2, 0.03), *unrecorded, 1000)
+    theory = js.Evolution(np.array([1, 0.9]), None, False, error=np.array([0, 0.04]))
+    np.testing.assert_allclose(output.z_scores(theory, runs), [0, 2])
 
 
 def test_single_nodes_can_fail_the_verdict(capsys):
@@ -134,7 +185,13 @@ def test_single_nodes_can_fail_the_verdict(capsys):
         ("compare --power-law 2.5 1.5 9", "k_min must be a whole number"),
         ("compare --regular 3 --poisson 3", "not allowed with"),
         ("compare --gaussian 0 1 --eta 0.5", "cannot go with --gaussian"),
-        ("compare --epsilon 1 --steps 100", "--depth N.*--sampled.*--max-work"),
+        ("compare --epsilon 1 --steps 100 --max-work 1e6", "--depth N.*--sampled.*--max-work"),
+        ("compare --gaussian 1 1 --rank 8", "Compressed needs bonds.*--sampled"),
+        ("compare --rank 8 --depth 2", "not allowed with"),
+        ("compare --network tree.csv --rank 8", "--rank describes an ensemble"),
+        ("compare --no-ensemble", "--no-ensemble needs --network"),
+        ("compare --rule sis --infection 0.3", "--recovery P go together"),
+        ("compare --rule SIS --infection 0.3 --recovery 0.2 --eta 0.5", "counts its inputs"),
         ("compare --gaussian 1 1 --epsilon 0.5 --depth 2", "PlusMinus bonds only.*--sampled"),
         ("compare --depth 2 --sampled", "not allowed with"),
         ("compare --rule MajorityVote", "--noise P go together"),
@@ -174,7 +231,7 @@ def test_the_verdict_can_fail(capsys):
     unrecorded = np.ones((2, 32, 0, 2), np.int8), np.ones((2, 0), np.int32)
     frozen = js.Simulation(np.ones((2, 32, 2)), np.ones(2), np.zeros(2), *unrecorded, 1000)
     z = output.z_scores(js.Evolution(np.array([1, 0.9]), None, True), frozen)
-    np.testing.assert_array_equal(z, [np.nan, np.inf])
+    np.testing.assert_array_equal(z, [np.nan, np.inf], equal_nan=True)
 
 
 @pytest.mark.slow
