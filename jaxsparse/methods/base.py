@@ -19,7 +19,7 @@ from jaxsparse.methods.results import (
 from jaxsparse.methods.search import Located, Search, located
 from jaxsparse.model import Model
 from jaxsparse.model.model import parameter_named
-from jaxsparse.theory.criterion import Criterion
+from jaxsparse.theory.criterion import Locator
 
 
 class Question(NamedTuple):
@@ -72,9 +72,7 @@ class Method(Record):
         """C(t, t') for t, t' = 0..steps."""
         raise NotImplementedError
 
-    def criterion(
-        self, model: Model, graph: Graph | None, search: Search
-    ) -> tuple[Criterion, Model]:
+    def criterion(self, model: Model, graph: Graph | None, search: Search) -> tuple[Locator, Model]:
         """The growth factor that passes 1 at the transition, and the model to test with it."""
         raise NotImplementedError
 

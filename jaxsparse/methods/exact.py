@@ -19,7 +19,7 @@ from jaxsparse.model.model import is_asymmetric, is_reciprocal, is_valid
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps, series
 from jaxsparse.theory.asymmetric import stationary as asymmetric_stationary
-from jaxsparse.theory.criterion import Criterion
+from jaxsparse.theory.criterion import Locator
 from jaxsparse.theory.equilibrium import stationary as equilibrium_stationary
 from jaxsparse.theory.paths import recursion, sublattice, whole
 
@@ -102,9 +102,7 @@ class Exact(Method):
         state = asymmetric_stationary.solve(model, settling.max_steps)
         return stationary_of(state, model, exact=True, names=describe(model).names)
 
-    def criterion(
-        self, model: Model, graph: Graph | None, search: Search
-    ) -> tuple[Criterion, Model]:
+    def criterion(self, model: Model, graph: Graph | None, search: Search) -> tuple[Locator, Model]:
         return exact_transitions.criterion(model, search)
 
 

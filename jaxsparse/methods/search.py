@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from jaxsparse._base import checks
 from jaxsparse._base.records import Record, Status
 from jaxsparse.model import Model, brackets
 from jaxsparse.model.dials import Dial
+from jaxsparse.model.ensemble import describe
+from jaxsparse.model.model import with_fixed_tables
 from jaxsparse.theory.criterion import Located, Locator
 
 _LARGEST_BATCH = 2**22
@@ -48,7 +50,7 @@ class Search(NamedTuple):
     def models(self, model: Model) -> Iterator[Model]:
         """The model at each point of a known grid, with the last axis changing fastest."""
         for values in itertools.product(*map(np.asarray, self.axes.values())):
-            yield model.replace(**dict(zip(self.axes, values, strict=True)))
+            yield model.replace(dict(zip(self.axes, values, strict=True)))
 
 
 class CriticalPoint(Record):
@@ -97,13 +99,13 @@ class PhaseBoundary(CriticalPoint):
         """The values of the other parameters, in the order of the axes."""
         return dict(zip(self._names, self._axes, strict=True))
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         return super()._rows() | {f"along[{name!r}]": axis for name, axis in self.along.items()}
 
 
 def located(locator: Locator, model: Model, search: Search) -> Located:
     """What a compiled search finds at each point of the search's grid."""
-    model = brackets.with_fixed_table(model)
+    model = with_fixed_tables(model)
     if not search.axes:
         return locator.locate(model, search.dial, search.bracket)
     names, axes = tuple(search.axes), tuple(search.axes.values())
@@ -120,11 +122,11 @@ def _on_grid(
     axes: tuple[Array, ...],
 ) -> Located:
     def at_point(values: list[Array]) -> Located:
-        changed = model.replace(**dict(zip(names, values, strict=True)))
+        changed = model.replace(dict(zip(names, values, strict=True)))
         return locator.locate(changed, dial, bracket)
 
     points = [grid.ravel() for grid in jnp.meshgrid(*axes, indexing="ij")]
-    held = points[0].size * (model.degrees.k_max + _NUMBERS_PER_SEARCH)
+    held = points[0].size * (describe(model).k_max + _NUMBERS_PER_SEARCH)
     if held <= _LARGEST_BATCH and locator.is_cheap(model):
         found = jax.vmap(at_point)(points)
     else:

@@ -19,7 +19,8 @@ from jaxtyping import Array, ArrayLike
 from jaxsparse._base import checks
 from jaxsparse.model import brackets
 from jaxsparse.model.brackets import Bracket, Interval
-from jaxsparse.model.model import Model, parameter
+from jaxsparse.model.model import Model, parameter_named
+from jaxsparse.model.parameters import Role
 
 ModelFunction = Callable[[Array], Model]
 Formula = Callable[[list[Array], ArrayLike], list[Array]]
@@ -49,6 +50,10 @@ class Dial(eqx.Module):
     def changes(self, x: ArrayLike) -> dict[str, ArrayLike]:
         """The value of each of `names` at x."""
 
+    def role(self, model: Model) -> Role:
+        """What x means. Nothing is known of a function's argument."""
+        return "other" if self.name is None else parameter_named(model, self.name).role
+
     def changes_at_each(self, xs: np.ndarray) -> dict[str, np.ndarray]:
         """`changes` for a known array of values, whose axes come first."""
         rows = [self.changes(x) for x in xs.ravel()]
@@ -57,7 +62,7 @@ class Dial(eqx.Module):
 
     def set(self, model: Model, x: ArrayLike) -> Model:
         """The model at x."""
-        return model.replace(**self.changes(x))
+        return model.replace(self.changes(x))
 
     @abc.abstractmethod
     def start(self, model: Model) -> Array:
@@ -87,7 +92,7 @@ class Named(Dial):
         return {self.name: x}
 
     def start(self, model: Model) -> Array:
-        return parameter(model, self.name)[0]
+        return parameter_named(model, self.name).value
 
     def interval(self, model: Model, bracket: Bracket) -> Interval:
         return brackets.interval(model, self.name, bracket)
@@ -137,6 +142,10 @@ def tie(function: ModelFunction, bracket: object) -> tuple[Model, Tied, Bracket]
         names, formula, closed_over = _untraced(function, first, last)
     if not names:
         raise ValueError("the function's model does not depend on its argument")
+    # The dial will set these. Their derivatives at the bracket's end may well be infinite.
+    placeholders = {name: model.parameters[name] for name in names}
+    if checks.is_traced(placeholders):
+        model = model.replace(checks.known(placeholders) or jax.lax.stop_gradient(placeholders))
     return model, Tied(_argument_name(function), names, formula, closed_over, first), ordered
 
 
@@ -220,7 +229,7 @@ def _untraced(
         values = {name: model.parameters[name] for name in names}
         # There and back, so that both have tables which are large enough for both.
         start = {name: base.parameters[name] for name in names}
-        if not eqx.tree_equal(model.replace(**start), base.replace(**values).replace(**start)):
+        if not eqx.tree_equal(model.replace(start), base.replace(values).replace(start)):
             raise ValueError(
                 f"the function's model at {checks.describe(x)} differs from that at the bracket's "
                 f"first end in more than {', '.join(names)}; only continuous parameters may vary"

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxsparse._base import checks
 from jaxsparse.methods import Memory, Method, Question, able, checked_method
-from jaxsparse.methods.results import PhaseBoundary
-from jaxsparse.model import MajorityVote, Model
-from jaxsparse.model.model import is_asymmetric, parameter, with_leaves
+from jaxsparse.methods.search import PhaseBoundary
+from jaxsparse.model import MajorityVote, Model, brackets
+from jaxsparse.model.model import is_asymmetric, parameter_named, with_leaves
 from jaxsparse.plot import style
 from jaxsparse.plot.style import Axes
 from jaxsparse.verbs import transitions
@@ -25,7 +25,11 @@ _COSTLY_POINTS = 16
 
 
 def phase_boundary(
-    boundary: PhaseBoundary, *, label: str | None = None, color: Any = None, ax: Axes | None = None
+    boundary: PhaseBoundary,
+    *,
+    label: str | None = None,
+    color: style.Color = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A line from `phase_boundary` along one parameter. Pre-empted parts are dotted.
 
@@ -66,7 +70,7 @@ def phase_boundary(
 def phase_diagram(
     model: Model,
     name: str = "eta",
-    values: Any = None,
+    values: object = None,
     *,
     method: Method | None = None,
     ax: Axes | None = None,
@@ -91,8 +95,8 @@ def phase_diagram(
     """
     checks.instance("model", model, Model)
     if values is None:
-        domain = parameter(model, name)[1]
-        if not np.isfinite([domain.low, domain.high]).all() or name == "c":
+        domain = parameter_named(model, name).domain
+        if not brackets.is_bounded(model, name, None):
             raise ValueError(f"{name!r} has no natural range, so give its values")
         points = 401 if method is None else 41 if isinstance(method, Memory) else 11
         values = np.linspace(domain.low, domain.high, points)
@@ -135,7 +139,8 @@ def _heat(model: Model) -> str:
 
 def _lines(model: Model, name: str, x: np.ndarray, method: Method | None) -> dict[str, np.ndarray]:
     """The critical temperatures of each transition that the method does not refuse."""
-    varied = with_leaves(model, [_heat(model)] if name == "c" else [_heat(model), name])
+    continuous = [] if transitions.is_whole_degree(model, name) else [name]
+    varied = with_leaves(model, [_heat(model), *continuous])
 
     def offered(transition: str) -> bool:
         return not checked_method(method).refusal(Question("transition", varied, None, transition))

@@ -15,14 +15,25 @@ from jaxsparse._base.records import Status
 from jaxsparse.model import Model
 from jaxsparse.model.brackets import Bracket, Interval
 from jaxsparse.model.dials import Dial
-from jaxsparse.model.model import is_valid
+from jaxsparse.model.ensemble import describe
+from jaxsparse.model.model import is_valid, without_fields
 from jaxsparse.model.update import update_of
 
 OUT_OF_PARAMAGNET = ("ferromagnetic", "oscillating", "spin_glass")
-IN_FIELD = ("replica_symmetry", "chaotic")
+IN_FIELD = ("replica_symmetry", "chaotic", "stability")
 """Transitions of whatever stationary state there is, and so also in a field."""
 
 SCAN_POINTS = 33
+"""Enough to separate the few roots that a criterion has, at a cost that hardly shows."""
+
+KINDS = {
+    "none": "no transition was found",
+    "fold": "the state meets an unstable one, and both vanish",
+    "branch": "a factor passes +1, and another branch of states crosses this one",
+    "period_two": "a factor passes -1, and the state starts to alternate",
+    "complex_pair": "a complex pair of factors passes modulus 1, and the state starts to oscillate",
+}
+"""The ways in which a state is lost. One step multiplies each of its modes by a factor."""
 
 MESSAGES = {
     "found": "the paramagnet loses stability here",
@@ -43,7 +54,7 @@ MESSAGES = {
     "jump": "the paramagnet's stability changes by a jump, with no critical point",
     "field": (
         "no transition out of a paramagnet: theta is not zero, so there is none; set theta=0, or "
-        "see spinodal and stationary"
+        'use transition="stability", spinodal or stationary'
     ),
     "unresolved": (
         "the quadrature does not resolve part of the bracket; narrow the bracket, or raise the "
@@ -101,7 +112,7 @@ class Criterion(Locator):
     """Whether `differentiable` calls a `program`, and so is better left outside `jit`."""
 
     @abc.abstractmethod
-    def excess(self, model: Model) -> Any:
+    def excess(self, model: Model) -> Array | tuple:
         """The growth factor less 1, in the form that `roots.find_root` takes."""
 
     def for_search(self) -> "Criterion":
@@ -110,18 +121,22 @@ class Criterion(Locator):
 
     def search_options(self, model: Model, dial: Dial, interval: Interval) -> dict[str, Any]:
         """Arguments for `roots.find_root`."""
-        monotonic = dial.name in ("eta", "beta") and model.bonds.unit is not None
+        # With one size of bond, Glauber's rule responds ever more as the bias or beta grows.
+        is_simple = model.populations is None and model.bonds.unit is not None
+        monotonic = is_simple and dial.role(model) in ("bias", "inverse_temperature")
         return {"points": 2 if monotonic and update_of(model).is_tanh else SCAN_POINTS}
 
-    def largest_beta(self, model: Model) -> Any:
+    def largest_beta(self, model: Model) -> Array | float:
         """Where a search in beta ends, unless a bracket is given."""
         return jnp.inf
 
     def interval(self, model: Model, dial: Dial, bracket: Bracket) -> Interval:
         """Where to search."""
         interval = dial.interval(model, bracket)
-        open_ended = dial.name == "beta" and bracket is None
-        return interval._replace(high=self.largest_beta(model)) if open_ended else interval
+        open_ended = dial.role(model) == "inverse_temperature" and bracket is None
+        if not open_ended:
+            return interval
+        return interval._replace(high=jnp.asarray(self.largest_beta(model), float))
 
     def differentiable(self, root: roots.Root, dial: Dial, model: Model) -> Array:
         """The critical value `root.x`, as a function of the model and of the dial's arrays."""
@@ -178,7 +193,8 @@ def symmetry_refusal(model: Model, transition: str) -> str | None:
         return None
     return (
         f"{type(model.rule).__name__} does not declare symmetric = True, so it has no paramagnet "
-        "whose stability the theory could test"
+        'whose stability the theory could test; at epsilon=0, transition="stability" follows any '
+        "state"
     )
 
 
@@ -209,7 +225,7 @@ def status_of(
 
 
 def _tested(criterion: Criterion, model: Model) -> Model:
-    return model if criterion.transition in IN_FIELD else model.replace(theta=0.0)
+    return model if criterion.transition in IN_FIELD else without_fields(model)
 
 
 @program()
@@ -228,7 +244,7 @@ def _search(
     )
     at_root = dial.set(model, root.x)
     valid = is_valid(at_root) & dial.accepts(model, bracket)
-    field = jnp.any(at_root.theta != 0) & (criterion.transition not in IN_FIELD)
+    field = jnp.any(describe(at_root).theta != 0) & (criterion.transition not in IN_FIELD)
     status, continuous = criterion.verdict(
         root, valid, field, dial.set(tested, root.x), dial, interval
     )

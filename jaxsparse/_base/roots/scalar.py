@@ -69,11 +69,10 @@ def find_root(
     """
     noise = 64 * checks.rounding_unit() if noise is None else noise
     ends = jnp.asarray(low, float), jnp.asarray(high, float)
-    first, last = (_squeeze(end, scale) for end in ends)
+    first, last = (squeezed(end, scale) for end in ends)
 
     def position(u: Array) -> Array:
-        x = u if scale is None else scale * u / (1 - abs(u))
-        return jnp.clip(x, jnp.minimum(*ends), jnp.maximum(*ends))
+        return jnp.clip(unsqueezed(u, scale), jnp.minimum(*ends), jnp.maximum(*ends))
 
     @jax.jit
     def evaluate(u: Array) -> tuple[_Point, tuple]:
@@ -85,7 +84,7 @@ def find_root(
         changes = _changes(scan.values, noise)
         cell = jnp.argmax(changes)
         if prefer is not None:
-            ahead = (scan.grid[1:] - _squeeze(jnp.asarray(prefer, float), scale)) * (last - first)
+            ahead = (scan.grid[1:] - squeezed(jnp.asarray(prefer, float), scale)) * (last - first)
             past = changes & (ahead > 0)
             cell = jnp.where(past.any(), jnp.argmax(past), points - 2 - jnp.argmax(changes[::-1]))
         a, b = (_Point(scan.grid[i], scan.values[i], scan.trusted[i]) for i in (cell, cell + 1))
@@ -128,7 +127,13 @@ def find_root(
     )
 
 
-def _squeeze(x: Array, scale: ArrayLike | None) -> Array:
+def unsqueezed(u: Array, scale: ArrayLike | None) -> Array:
+    """The inverse of `squeezed`."""
+    return u if scale is None else scale * u / (1 - abs(u))
+
+
+def squeezed(x: Array, scale: ArrayLike | None) -> Array:
+    """x / (scale + |x|), which brings infinity to 1. Without a scale it is x."""
     return x if scale is None else jnp.where(jnp.isinf(x), jnp.sign(x), x / (scale + abs(x)))
 
 

@@ -2,65 +2,135 @@
 
 Near p_c, and once the spins have forgotten their start,
 
-    z(t + 1) - z(t) = a (p - p_c) z - b z^n,
+    z(t + 1) - z(t) = a (p - p_c) z - b s z,
 
-with n = 3, or 2 for an absorbing state. Least squares gives a, b and p_c. No run has to reach its
-stationary state, so critical slowing costs nothing.
+where the saturation s is z^2, or z above an absorbing state. Least squares over the second half of
+the runs gives a, b and p_c. No run has to reach its stationary state, so critical slowing costs
+nothing.
+
+That is the mean-field law. In few dimensions a small amplitude grows even at p_c, ever more slowly,
+so the estimate from time t is off by a multiple of t^(-1 / (nu z)), in the usual critical
+exponents. The estimates from t, t / 2, t / 4, ... then show where they are heading.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsparse.methods.sampled.statistics import widening
 
+_SYMMETRIC_DRIFT, _ABSORBING_DRIFT = 0.5, 0.6
+"""1 / (nu z), which is 0.46 for the Ising model in two dimensions and 0.58 for directed percolation
+in one. In more dimensions it is larger, but there the drift itself is small."""
+_MOST_WINDOWS = 5
+_FEWEST_LOOKS = 4
+"""The end of the earliest window that has a change of z to show."""
 
-class Fit(NamedTuple):
-    """The estimate from runs of one length."""
+Amplitudes = Float[np.ndarray, "sample replica value rung look"]
+
+
+class Estimate(NamedTuple):
+    """A value with its standard error."""
 
     value: float
     noise: float
-    slope: float  # a
-    slope_noise: float
-    shift: float  # From the estimate at half the time.
-    shift_noise: float
-    rounding: float  # The width in p over which the finite size rounds the transition.
+
+    def is_clear(self, errors: float = 2) -> bool:
+        """Whether it differs from zero by so many errors."""
+        return abs(self.value) > errors * self.noise
 
 
-def fit_growth(z: np.ndarray, pair: list[float], absorbing: bool) -> Fit | None:
+class Growth(NamedTuple):
+    """What runs of one length say."""
+
+    critical: Estimate
+    slope: Estimate
+    """a, for one step."""
+    braking: Estimate
+    """b. It is negative if the order speeds its own growth, as before a jump."""
+    shift: Estimate
+    """Of p_c, from the estimate at half the time."""
+    rounding: float
+    """The width in p over which the finite size rounds the transition."""
+    limit: Estimate | None
+    """p_c at infinite time, if the estimates clearly drift."""
+
+
+def fit_growth(
+    z: Amplitudes,
+    saturation: Amplitudes,
+    pair: tuple[float, float],
+    *,
+    absorbing: bool,
+    stride: int = 1,
+    drifts_from: float = math.inf,
+) -> Growth | None:
     """The estimate, or None if the noise hides the slope.
 
-    `z` is indexed by independent sample, replica, value of the `pair`, starting amplitude and time.
+    Args:
+        z: by independent sample, replica, value of the `pair`, starting amplitude and look.
+        saturation: s, in the same form.
+        pair: the two values of p.
+        absorbing: whether the noise of z vanishes with z.
+        stride: the steps between looks.
+        drifts_from: the earliest time whose estimate may be extrapolated.
     """
-    count, steps, power = len(z), z.shape[-1] + 1, 2 if absorbing else 3
-    sides = np.array([-1.0, 1.0])[:, None]
+    looks, half_width = z.shape[-1] + 1, (pair[1] - pair[0]) / 2
 
-    def terms(window: np.ndarray) -> np.ndarray:
-        """The sums of z, ±z and z^n over a window, and the change of z."""
-        linear, cubic = ((window[..., :-1] ** n).sum(axis=-1) for n in (1, power))
-        return np.stack([linear, sides * linear, cubic, window[..., -1] - window[..., 0]], -1)
+    def terms(end: int) -> np.ndarray:
+        """The sums of z, ±z and s z over the second half of `end` looks, and the change of z."""
+        first, last = end // 2 - 1, end - 2 + (end < looks)
+        linear = z[..., first:last].sum(axis=-1)
+        saturated = (saturation[..., first:last] * z[..., first:last]).sum(axis=-1)
+        sides = np.array([-1.0, 1.0])[:, None]
+        return np.stack([linear, sides * linear, saturated, z[..., last] - z[..., first]], -1)
 
-    def solve(terms: np.ndarray) -> np.ndarray:
-        """The coefficients from all samples, and then from all but each one."""
-        # Averaging before the fit keeps each replica's own noise out of the regressors.
-        rows = terms.mean(axis=1).reshape(count, -1, 4)
-        sums = [rows.sum(axis=0), *(rows.sum(axis=0) - rows)]
-        return np.array([np.linalg.lstsq(x[:, :3], x[:, 3])[0] for x in sums])
-
-    def jackknife(x: np.ndarray) -> tuple[float, float]:
-        return x[0], x[1:].std() * math.sqrt(count - 1) * widening(count)
-
-    last = terms(z[..., steps // 2 - 1 :])
-    late, early = solve(last), solve(terms(z[..., steps // 4 - 1 : steps // 2]))
-    tilt, tilt_noise = jackknife(late[:, 1])
-    if not (abs(tilt) > 2 * tilt_noise and np.all(early[:, 1]) and np.all(late[:, 1])):
+    ends = [looks >> halvings for halvings in range(_MOST_WINDOWS)]
+    ends = ends[:2] + [end for end in ends[2:] if end >= max(_FEWEST_LOOKS, drifts_from / stride)]
+    # By window, by the sample that is left out, and by term.
+    coefficients = np.array([_least_squares(terms(end)) for end in ends])
+    at_middle, tilt, saturated = np.moveaxis(coefficients, -1, 0)
+    if not (_jackknife(tilt[0]).is_clear() and np.all(tilt)):
         return None
-    half = (pair[1] - pair[0]) / 2
-    now, before = (pair[0] + half * (1 - x[:, 0] / x[:, 1]) for x in (late, early))
-    # z diffuses by D per step (D z above an absorbing state), which blurs its growth by
+    criticals = pair[0] + half_width * (1 - at_middle / tilt)
+
+    # z diffuses by D at each look (D z above an absorbing state), which blurs its growth by
     # sqrt(b D).
-    kicks = np.mean((last[..., 3] - last[..., :3] @ late[0]) ** 2)
-    diffusion = kicks / (last[..., 0].mean() if absorbing else steps / 2)
-    rounding = math.sqrt(abs(late[0, 2]) * diffusion) * half / abs(tilt)
-    return Fit(*jackknife(now), *jackknife(late[:, 1] / half), *jackknife(now - before), rounding)
+    last = terms(looks)
+    kicks = np.mean((last[..., 3] - last[..., :3] @ coefficients[0, 0]) ** 2)
+    diffusion = kicks / (last[..., 0].mean() if absorbing else looks / 2)
+    blur = math.sqrt(abs(saturated[0, 0] * diffusion))
+    return Growth(
+        critical=_jackknife(criticals[0]),
+        slope=_jackknife(tilt[0] / half_width / stride),
+        braking=_jackknife(-saturated[0] / stride),
+        shift=_jackknife(criticals[0] - criticals[1]),
+        rounding=blur * half_width / abs(tilt[0, 0]),
+        limit=_extrapolated(np.array(ends), criticals, absorbing),
+    )
+
+
+def _least_squares(terms: np.ndarray) -> Float[np.ndarray, "left_out 3"]:
+    """The three coefficients from all samples, and then from all but each one."""
+    # Averaging before the fit keeps each replica's own noise out of the regressors.
+    rows = terms.mean(axis=1).reshape(len(terms), -1, 4)
+    sums = [rows.sum(axis=0), *(rows.sum(axis=0) - rows)]
+    return np.array([np.linalg.lstsq(x[:, :3], x[:, 3])[0] for x in sums])
+
+
+def _jackknife(values: Float[np.ndarray, " left_out"]) -> Estimate:
+    count = len(values) - 1
+    return Estimate(values[0], values[1:].std() * math.sqrt(count - 1) * widening(count))
+
+
+def _extrapolated(
+    times: np.ndarray, criticals: Float[np.ndarray, "window left_out"], absorbing: bool
+) -> Estimate | None:
+    if len(times) < 3:  # Two estimates always lie on a line.
+        return None
+    exponent = _ABSORBING_DRIFT if absorbing else _SYMMETRIC_DRIFT
+    # The noise of an estimate falls about as the fourth root of the time.
+    drift, limit = np.polyfit(times**-exponent, criticals, 1, w=times**0.25)
+    return _jackknife(limit) if _jackknife(drift).is_clear() else None

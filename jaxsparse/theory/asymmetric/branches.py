@@ -7,20 +7,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsparse._base import checks, roots
+from jaxsparse._base import checks
+from jaxsparse._base.programs import program
 from jaxsparse._base.records import Record, Status
-from jaxsparse.model import Model, brackets
+from jaxsparse.model import Model
+from jaxsparse.model.dials import Named
+from jaxsparse.model.ensemble import describe
 from jaxsparse.model.model import is_valid, stays_unmagnetized
 from jaxsparse.theory import outcomes
-from jaxsparse.theory.asymmetric import maps, stationary
+from jaxsparse.theory.asymmetric import bifurcations, loss, maps
+from jaxsparse.theory.asymmetric.curves import Curves
 from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.plan import Plan
 
-_SCAN_POINTS = 65
-
 _MESSAGES = {
     "found": "the branch ends at this field, and the magnetization jumps",
-    "no_transition": "the branch has no end: the magnetization follows the field to zero",
+    "no_transition": (
+        "the branch has no end: the magnetization follows the field to zero, or it oscillates"
+    ),
     "unresolved": (
         "F is not smooth or not resolved in theta at this beta; lower beta, or raise the "
         "resolution of the bond law"
@@ -68,16 +72,16 @@ def cubic_coefficient(model: Model) -> Float[Array, ""]:
 @functools.partial(jax.jit, static_argnames="plan")
 def _cubic_coefficient(model: Model, plan: Plan) -> Array:
     third = _derivative(_derivative(_derivative(maps.build_F(model, plan))))
-    return checks.nan_unless(
-        third(jnp.zeros(())) / 6, is_valid(model) & plans.resolved(model, plan)
-    )
+    valid = is_valid(model) & plans.resolved(model, plan)
+    return checks.nan_unless(third(jnp.zeros(())) / 6, valid)
 
 
 def spinodal(model: Model, *, max_steps: int = outcomes.MAX_STEPS) -> Spinodal:
     """The field at which a branch of stationary states ends, at epsilon = 0.
 
     Take the state reached from `m0` (from m0 = 1 if there is neither an m0 nor a field), and turn
-    the field against its magnetization. The branch ends where m = F(m) and F'(m) = 1. Returns a
+    the field against its magnetization. The branch ends where m = F(m) and F'(m) = 1. This is
+    `critical_point(model, "theta", transition="stability")` in that one direction. Returns a
     `Spinodal`.
 
     >>> model = js.Model(js.Regular(3), js.PlusMinus(eta=1.0), beta=3.0, m0=1.0)
@@ -85,50 +89,32 @@ def spinodal(model: Model, *, max_steps: int = outcomes.MAX_STEPS) -> Spinodal:
     >>> print(f"{end.value:.4f} {end.magnetization:.4f}")
     -0.1768 0.8338
     """
-    model = maps.checked_model(model, "spinodal")
-    return _spinodal(model, maps.plan_F(model), outcomes.checked_steps(max_steps))
+    model = maps.checked_model(model, "spinodal", populations=True)
+    return _spinodal(model, maps.plan_F(model, merge=True), outcomes.checked_steps(max_steps))
 
 
-@functools.partial(jax.jit, static_argnames="plan")
+@program("plan")
 def _spinodal(model: Model, plan: Plan, max_steps: int) -> Spinodal:
-    fixed = jax.lax.stop_gradient(model)
-    undecided = stays_unmagnetized(fixed)
-    state = stationary.settle(fixed.replace(m0=jnp.where(undecided, 1, fixed.m0)), plan, max_steps)
+    dial = Named("theta")
+    curves = Curves(model, dial, dial.interval(model, None), plan)
+    fixed = jax.lax.stop_gradient(curves)
+    m0 = jnp.where(stays_unmagnetized(fixed.model), 1, describe(fixed.model).m0)
+    start, settled = loss.resting_state(fixed, m0, fixed.u_of(fixed.model.theta), max_steps)
 
-    def residual(point: tuple[Array, Array], model: Model) -> tuple[Array, Array]:
-        m, F = point[1], maps.build_F(model.replace(theta=point[0]), plan)
-        image, slope = jax.jvp(F, (m,), (jnp.ones_like(m),))
-        return image - m, slope - 1
-
-    # The branch folds back as a function of the field, but the field is a function of m.
-    @jax.jit
-    def holding_field(m: Array) -> roots.Root:
-        def miss(theta: Array) -> tuple[Array, Array]:
-            resolved = plans.resolved(fixed.replace(theta=theta), plan)
-            return jnp.where(resolved, residual((theta, m), fixed)[0], jnp.sign(theta)), resolved
-
-        low, high, scale = brackets.interval(fixed, "theta", None)
-        return roots.find_root(miss, low, high, scale=scale)
-
-    def excess(m: Array) -> Array:
-        field = holding_field(m)
-        return jnp.where(field.found, residual((field.x, m), fixed)[1], jnp.nan)
-
-    saturated = 1 - checks.rounding_unit() ** 0.5
-    start = jnp.clip(state.x, -saturated, saturated)
-    root = roots.find_root(excess, start, 0.0, points=_SCAN_POINTS)
-    resolved = plans.resolved(fixed, plan) & ~root.unresolved & ~root.jump
-    # Past a stretch that could not be evaluated, a fold need not be this branch's end.
-    resolved &= excess(start) <= 64 * checks.rounding_unit()
-    found = is_valid(model) & state.converged & resolved & root.found
+    mean = describe(model).mean
+    side = jnp.where(mean(start.place[:-1]) < 0, -1.0, 1.0)
+    end = loss.nearest_loss(fixed, start, -side[None], is_valid(fixed.model))
+    found = end.point.kind == "fold"
+    # A state that has changed sign with the field needs no quadrature that reaches further.
+    has_followed = start.converged & (side * mean(end.last_state) < 0)
+    has_stalled = (end.status == "unresolved") | (end.status == "marginal")
     status = Status.first(
         _MESSAGES,
-        invalid=~is_valid(model),
-        not_converged=~state.converged,
-        unresolved=~resolved,
-        no_transition=~found,
+        invalid=end.status == "invalid",
+        found=found,
+        not_converged=~settled,
+        unresolved=has_stalled & ~has_followed,
+        no_transition=True,
     )
-    point = holding_field(root.x).x, root.x
-    point = roots.implicit(residual, point, roots.detach_unless(model, found))
-    field, magnetization = roots.nan_unless_found(point, found, model)
-    return Spinodal(field, magnetization, found, status)
+    field, last_state = bifurcations.followed(curves, end.point._replace(found=found))
+    return Spinodal(field, mean(last_state), found, status)

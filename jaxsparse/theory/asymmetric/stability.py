@@ -1,23 +1,29 @@
 """Transitions at epsilon = 0: where a slope of F, G or D passes 1 (section 4.2)."""
 
+import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsparse._base import limits
+from jaxsparse._base import checks, limits
 from jaxsparse.model import Model
 from jaxsparse.model.brackets import Interval
 from jaxsparse.model.dials import Dial
 from jaxsparse.theory.asymmetric import maps, stationary
-from jaxsparse.theory.criterion import MESSAGES, SCAN_POINTS, Criterion
+from jaxsparse.theory.asymmetric.loss import StabilityLoss
+from jaxsparse.theory.asymmetric.paramagnet import LeadingFactor
+from jaxsparse.theory.criterion import MESSAGES, SCAN_POINTS, Criterion, Locator
 from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.plan import Plan
 
 _LARGEST_LATTICE = 2**16
+"""The points at which one F takes some milliseconds, and a search a second."""
+_LARGEST_FOR_EACH_TYPE = 2**13
+"""With populations a search also takes hundreds of Jacobians, so it needs a smaller lattice."""
 
 
 def _slope_at_zero(function: Callable[[Array], Array]) -> Array:
@@ -55,6 +61,9 @@ class MagnetizationSlope(Criterion):
         beyond = jnp.where(bound < 1, bound - 1, jnp.nan)
         return jnp.where(plans.resolved(model, self.plan), self.sign * slope - 1, beyond)
 
+    def continuous(self, model: Model) -> Array:
+        return self.sign * maps.slope_of_F(model, self.plan, order=3) < 0
+
     def is_cheap(self, model: Model) -> bool:
         return self.plan.kind == "fourier" and not self.plan.by_degree
 
@@ -70,7 +79,8 @@ class OverlapSlope(Criterion):
         # G is convex, so G'(0) <= G(1) - G(0) <= 1 even where the quadrature cannot show it.
         return jnp.where(plans.resolved(model, self.plan), slope - 1, -1)
 
-    def search_options(self, model: Model, dial: Dial, interval: Interval) -> dict[str, Any]:
+    def search_options(self, model: Model, dial: Dial, interval: Interval) -> dict[str, object]:
+        # There is no root, so a few points are enough to show that.
         return {"points": 5, "exhaustive": False}
 
 
@@ -104,7 +114,7 @@ class DamageSlope(Criterion):
         slopes = jax.lax.map(lambda m: _slope_at_zero(lambda d: D(d, m)), cycle)
         return slopes[0] * slopes[1] - 1, state.converged
 
-    def search_options(self, model: Model, dial: Dial, interval: Interval) -> dict[str, Any]:
+    def search_options(self, model: Model, dial: Dial, interval: Interval) -> dict[str, object]:
         return {"points": SCAN_POINTS}
 
     def preempted(self, model: Model) -> Array:
@@ -120,7 +130,7 @@ def refusal(model: Model, transition: str) -> str | None:
     return maps.refusal(model)
 
 
-def criterion(model: Model, transition: str, max_steps: int) -> Criterion:
+def criterion(model: Model, transition: str, max_steps: int, bonds_vary: bool) -> Locator:
     """The criterion, with any quadrature fine enough for `model`."""
     if transition == "spin_glass":
         plan, cost = maps.plan_G(model.replace(beta=0.0, rate=1), nodes=256)
@@ -130,6 +140,15 @@ def criterion(model: Model, transition: str, max_steps: int) -> Criterion:
         plan, cost = maps.plan_G(model, nodes=256, damage=True)
         limits.require(cost, "The search for chaos", "simulate(..., damage=...) measures it.")
         return DamageSlope(transition, maps.plan_F(model, lattice=True), plan, max_steps)
-    # A lattice is exact up to beta = inf, where a search may have to go.
-    lattice = plans.lattice_size(model) <= _LARGEST_LATTICE
-    return MagnetizationSlope(transition, maps.plan_F(model, lattice=lattice))
+    plan = _plan_for_search(model, bonds_vary)
+    if transition == "stability":
+        return StabilityLoss(plan, max_steps)
+    return (LeadingFactor if model.populations else MagnetizationSlope)(transition, plan)
+
+
+def _plan_for_search(model: Model, bonds_vary: bool) -> Plan:
+    """The plan for F. It is a lattice if that is affordable, which is exact up to beta = inf."""
+    size, beta = plans.lattice_size(model, merge=not bonds_vary), checks.known(model.beta)
+    is_frozen = beta is not None and math.isinf(beta)
+    largest = _LARGEST_LATTICE if is_frozen or not model.populations else _LARGEST_FOR_EACH_TYPE
+    return maps.plan_F(model, lattice=size <= largest, merge=not bonds_vary)
