@@ -11,7 +11,7 @@ from jaxsparse.graphs.graph import LARGEST_SIZE, Graph
 from jaxsparse.model import Glauber, Model, Poisson
 from jaxsparse.model.bonds import BondLaw
 from jaxsparse.model.degrees import DegreeLaw
-from jaxsparse.model.ensemble import Ensemble, describe
+from jaxsparse.model.ensemble import Ensemble, NodeType, describe, padded_stack
 from jaxsparse.model.model import checked, without_fields
 
 _ATTEMPTS = 50
@@ -85,10 +85,13 @@ def draw_wiring(
         layout = typed.Layout(ensemble.names or ("",), np.array([size]), np.ones((1, 1)), epsilon)
         return *_draw_links(rng, laws[0], epsilon.item(), size), layout
 
-    layout = typed.draw_layout(rng, ensemble, size)
-    tables = [(_degree_table(law, size), n) for law, n in zip(laws, layout.counts, strict=True)]
-    _require_room(size, sum(count * float(pmf @ np.arange(pmf.size)) for pmf, count in tables))
-    degrees = np.concatenate([_stratified_degrees(rng, *table) for table in tables])
+    pmfs = np.asarray(_pmfs(ensemble.types), np.float64)
+    means = pmfs @ np.arange(pmfs.shape[1])
+    layout = typed.draw_layout(rng, ensemble, means, size)
+    _require_room(size, float(layout.counts @ means))
+    tables = (_degree_table(law, pmf, size) for law, pmf in zip(laws, pmfs, strict=True))
+    by_type = zip(tables, layout.counts, strict=True)
+    degrees = np.concatenate([_stratified_degrees(rng, pmf, count) for pmf, count in by_type])
     return *typed.draw_links(rng, layout, degrees), layout
 
 
@@ -156,7 +159,7 @@ def _draw_links(
     rng: np.random.Generator, law: DegreeLaw, epsilon: float, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For one type of node, whose two-way inputs can all be paired exactly."""
-    pmf = _degree_table(law, size)
+    pmf = _degree_table(law, np.asarray(_pmf(law)), size)
     _require_room(size, size * float(pmf @ np.arange(pmf.size)))
     degrees, two_way = _draw_degrees(rng, pmf, size, epsilon)
     pairs = wiring.two_way_pairs(rng, two_way)
@@ -168,9 +171,15 @@ def _pmf(degrees: DegreeLaw) -> jax.Array:
     return degrees.pmf()
 
 
-def _degree_table(law: DegreeLaw, size: int) -> np.ndarray:
+@jax.jit
+def _pmfs(types: tuple[NodeType, ...]) -> jax.Array:
+    """All tables by one program, in place of one for each length."""
+    return padded_stack([each.degrees.pmf() for each in types])
+
+
+def _degree_table(law: DegreeLaw, pmf: np.ndarray, size: int) -> np.ndarray:
     """p(k) for the degrees that `size` nodes allow."""
-    pmf = np.asarray(_pmf(law), np.float64)
+    pmf = pmf.astype(np.float64)
     beyond = pmf[size:].sum()
     # A Poisson law has no largest degree, so a small graph always cuts a little of it.
     if beyond > (_LARGEST_POISSON_CUT if isinstance(law, Poisson) else 0):

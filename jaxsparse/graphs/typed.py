@@ -15,12 +15,11 @@ Links and pairs are held as keys, as in `wiring`.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsparse._base import checks
 from jaxsparse.graphs import wiring
-from jaxsparse.model.ensemble import Ensemble
+from jaxsparse.model.ensemble import Ensemble, pairable_shares
 
 _MOST_STALLS = 30
 """Rounds of swaps in a row that may mend nothing, before the faulty pairs are given up."""
@@ -63,16 +62,22 @@ def rounded_counts(rng: np.random.Generator, shares: np.ndarray, total: int) -> 
     return np.diff(np.floor(edges + rng.random()), prepend=0).astype(np.int64)
 
 
-@jax.jit
-def _shares(ensemble: Ensemble) -> tuple[jax.Array, ...]:
-    return ensemble.shares, ensemble.mean_degrees, ensemble.input_shares, ensemble.two_way_shares
-
-
-def draw_layout(rng: np.random.Generator, ensemble: Ensemble, size: int) -> Layout:
-    """How many of `size` nodes each type gets."""
+def draw_layout(
+    rng: np.random.Generator, ensemble: Ensemble, degrees: np.ndarray, size: int
+) -> Layout:
+    """How many of `size` nodes each type gets. `degrees` are the types' mean degrees."""
     assert ensemble.names is not None
-    shares, degrees, inputs, two_way = (np.asarray(x, np.float64) for x in _shares(ensemble))
-    counts = rounded_counts(rng, shares / shares.sum(), size)
+    # In NumPy, since gathering hundreds of kinds into one array takes seconds to compile.
+    shares = np.array([each.weight for each in ensemble.types], np.float64)
+    inputs = np.zeros((ensemble.count, ensemble.count))
+    for kind in ensemble.kinds:
+        inputs[kind.target, kind.source] = kind.weight
+    shares /= shares.sum()
+    inputs /= np.maximum(inputs.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    pairable = np.asarray(pairable_shares(shares * degrees, inputs), np.float64)
+    two_way = float(ensemble.epsilon) * pairable
+
+    counts = rounded_counts(rng, shares, size)
     feeds = (shares * degrees) @ inputs > 0
     for index in np.flatnonzero((counts == 0) & (feeds | (shares > 0))):
         remedy = (

@@ -35,7 +35,7 @@ class DegreeLaw(Part):
     @property
     def mean_degree(self) -> Float[Array, ""]:
         """The mean degree c."""
-        return jnp.sum(self.pmf() * jnp.arange(self.k_max + 1.0))
+        return jnp.sum(self.pmf() * np.arange(self.k_max + 1, dtype=checks.working_float()))
 
     def excess_pmf(self) -> Float[Array, " k"]:
         """(k + 1) p(k + 1) / c: the law of a node's other inputs, seen along one of them.

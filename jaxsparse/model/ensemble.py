@@ -190,11 +190,11 @@ class Ensemble:
 
     def pmf(self) -> Float[Array, "type k"]:
         """Each type's p(k), for k = 0..k_max."""
-        return _stack_padded([each.degrees.pmf() for each in self.types])
+        return padded_stack([each.degrees.pmf() for each in self.types])
 
     def excess_pmf(self) -> Float[Array, "type k"]:
         """Each type's law of its other inputs, seen along one of them."""
-        return _stack_padded([each.degrees.excess_pmf() for each in self.types])
+        return padded_stack([each.degrees.excess_pmf() for each in self.types])
 
     def lone_degrees(self) -> Int[Array, " type"]:
         """0, or 1 for a rule that is undefined without inputs, where all nodes have some."""
@@ -224,20 +224,10 @@ class Ensemble:
 
     @property
     def two_way_shares(self) -> Float[Array, "target source"]:
-        """The part of `input_shares` that is two-way.
-
-        Of the L(b, a) links from b into a, that is epsilon min(L(a, b), L(b, a)).
-        """
-        shares = self.input_shares
+        """The part of `input_shares` that is two-way."""
         if self.count == 1:
-            return self.epsilon * shares
-        inputs = (self.shares * self.mean_degrees)[:, None]
-        links_back = (inputs * shares).T
-        # A type with no inputs in all finds a partner for any that it gains, if links come back.
-        plenty = jnp.where(links_back > 0, 2.0, 0.0)
-        returnable = jnp.where(inputs > 0, links_back / jnp.where(inputs > 0, inputs, 1), plenty)
-        between = _minimum_with_ties(shares, returnable)
-        return self.epsilon * jnp.where(np.eye(self.count, dtype=bool), shares, between)
+            return self.epsilon * self.input_shares
+        return self.epsilon * pairable_shares(self.shares * self.mean_degrees, self.input_shares)
 
     @property
     def chosen_resolution(self) -> int | None:
@@ -309,7 +299,25 @@ def describe(model: "Model") -> Ensemble:
     )
 
 
-def _stack_padded(tables: Sequence[Array]) -> Array:
+@jax.jit
+def pairable_shares(
+    inputs: Float[Array, " type"], input_shares: Float[Array, "type type"]
+) -> Float[Array, "type type"]:
+    """The part of `input_shares` that is two-way at epsilon = 1, given each type's total `inputs`.
+
+    Of the L(b, a) links from b into a, that is min(L(a, b), L(b, a)).
+    """
+    totals = inputs[:, None]
+    links_back = (totals * input_shares).T
+    # A type with no inputs in all finds a partner for any that it gains, if links come back.
+    plenty = jnp.where(links_back > 0, 2.0, 0.0)
+    returnable = jnp.where(totals > 0, links_back / jnp.where(totals > 0, totals, 1), plenty)
+    between = _minimum_with_ties(input_shares, returnable)
+    return jnp.where(np.eye(inputs.size, dtype=bool), input_shares, between)
+
+
+def padded_stack(tables: Sequence[Array]) -> Array:
+    """Tables of different lengths as the rows of one, filled up with zeros."""
     length = max(table.size for table in tables)
     return jnp.stack([jnp.pad(table, (0, length - table.size)) for table in tables])
 
