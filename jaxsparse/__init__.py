@@ -37,6 +37,7 @@ from jaxsparse.theory.asymmetric.branches import Spinodal, cubic_coefficient, sp
 from jaxsparse.theory.equilibrium.fields import CavityFields, cavity_fields
 from jaxsparse.theory.equilibrium.multicritical import MulticriticalPoint, multicritical_point
 from jaxsparse.theory.paths.whole import PathDistribution, path_distribution
+from jaxsparse.verbs.branches import BifurcationDiagram, Branch, branches
 from jaxsparse.verbs.dynamics import correlation, evolve, response, sensitivity
 from jaxsparse.verbs.maps import damage_map, magnetization_map, overlap_map
 from jaxsparse.verbs.states import stationary
@@ -44,6 +45,8 @@ from jaxsparse.verbs.transitions import critical_point, phase_boundary
 
 __all__ = [
     "AccuracyWarning",
+    "BifurcationDiagram",
+    "Branch",
     "CavityFields",
     "Compressed",
     "Correlation",
@@ -79,6 +82,7 @@ __all__ = [
     "Stationary",
     "TooLargeError",
     "Trajectories",
+    "branches",
     "cavity_fields",
     "correlation",
     "critical_point",

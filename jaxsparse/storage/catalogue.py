@@ -31,6 +31,7 @@ from jaxsparse.theory.asymmetric.branches import Spinodal
 from jaxsparse.theory.equilibrium.fields import CavityFields
 from jaxsparse.theory.equilibrium.multicritical import MulticriticalPoint
 from jaxsparse.theory.paths.whole import PathDistribution
+from jaxsparse.verbs.branches import BifurcationDiagram, Branch
 
 
 class Entry(NamedTuple):
@@ -200,6 +201,10 @@ CATALOGUE = {
     "Spinodal": _entry(Spinodal, "value magnetization found status"),
     "CriticalPoint": _entry(CriticalPoint, _CRITICAL, added=_CRITICAL_ADDED),
     "PhaseBoundary": _entry(PhaseBoundary, f"{_CRITICAL} along", _phase_boundary, _CRITICAL_ADDED),
+    "Branch": _entry(Branch, "value magnetization stable population_magnetization"),
+    "BifurcationDiagram": _entry(
+        BifurcationDiagram, "branches points status parameter populations"
+    ),
     "MulticriticalPoint": _entry(MulticriticalPoint, "value beta found status parameter"),
     "Simulation": _entry(
         Simulation,

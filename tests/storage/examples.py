@@ -110,6 +110,16 @@ def examples():
         "epidemic": js.SIS(0.3, 0.2),
         "sensitivity": js.Sensitivity(ramp(3), ramp(3, start=0.01), False, "eta"),
         "compressed": js.Compressed(12, check=False, horizon=100, progress=False),
+        "diagram": js.BifurcationDiagram(
+            (js.Branch(ramp(2), ramp(2, start=0.3), True),),
+            (
+                js.CriticalPoint(
+                    ramp(), yes, status, True, "J", "stability", kind=status, continuous=yes
+                ),
+            ),
+            status,
+            "J",
+        ),
         "sampled": js.Sampled(jax.random.key(7), 50, 3, 64, progress=False),
         "correlation": js.Correlation(ramp(2, 2), ramp(2, 2, start=0.01)),
         "raster": js.Raster([[[0, 1], [1, np.nan]], [[1, 0], [0, 1], [1, 1]]], labels=["007", 2]),
