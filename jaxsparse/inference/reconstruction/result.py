@@ -234,8 +234,8 @@ class Reconstruction(Record):
         }
         if links and self.false_share is not None:
             rows["false links"] = (
-                f"roughly {self.false_share:.0%}, or {self.false_share * links:,.0f} of them, as "
-                "estimated without relying on the model"
+                f"roughly {self.false_share:.0%}, or {self.false_share * links:,.0f} of them, "
+                "cannot be told from chance or from the effects of unrecorded input"
             )
         if self.max_delay:
             rows["delays"] = self._delays_found()
