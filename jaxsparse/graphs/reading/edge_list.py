@@ -19,11 +19,11 @@ _LONGEST_TITLE = 50
 
 def read(doc: Document) -> LinkTable:
     """The table of a file that has one link per row, perhaps below titles and a header."""
-    guess = _Guess(doc)
+    guess = _GuessedLayout(doc)
     return LinkTable(guess.rows(), guess.names, guess.columns, audit=guess.audit)
 
 
-class _Guess:
+class _GuessedLayout:
     def __init__(self, doc: Document) -> None:
         self.doc, self.spaced = doc, doc.dialect.delimiter == SPACES
         if not doc.sample:

@@ -82,7 +82,7 @@ def counted_rows(
         )
 
 
-class _Nodes:
+class _NodeNumbers:
     """Numbers the nodes in the order in which they appear."""
 
     def __init__(self, table: LinkTable, fold_case: bool) -> None:
@@ -128,7 +128,7 @@ def collect(table: LinkTable, doc: Document) -> Links:
     typed: dict[str, list[int]] = collections.defaultdict(list)
     values = _coupling_columns(table.columns, doc)
     readers = [(index, column.add) for index, column in values.items()]
-    nodes, ends = _Nodes(table, doc.fold_case), array.array("i")
+    nodes, ends = _NodeNumbers(table, doc.fold_case), array.array("i")
     known = nodes.by_cell.get
     for line, cells in itertools.chain(first, rest):
         pair: Any = known(cells[source]), known(cells[target])

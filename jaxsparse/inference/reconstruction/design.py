@@ -51,11 +51,11 @@ class Coded(NamedTuple):
         return (self.codes.astype(dtype) * self.scale - self.centre) * (self.codes != 0)
 
 
-class _Patterns(NamedTuple):
+class _DistinctUpdates(NamedTuple):
     """The distinct updates of one node, with inputs from `rows`."""
 
     rows: list[int]
-    tally: patterns.Tally
+    tally: patterns.PatternCounts
     inputs: list[Coded]
 
 
@@ -94,7 +94,7 @@ class Design:
         rows = (_FIRST_HISTORY_BLOCK + most_terms) * size
         self.scales, self.centres = np.zeros((2, rows + 1), np.float32)
         self.scales[: 2 * size], self.centres[: 2 * size] = 1, np.tile(self.means, 2)
-        self._patterns: dict[int, _Patterns] = {}
+        self._patterns: dict[int, _DistinctUpdates] = {}
 
     @property
     def changing(self) -> Bool[np.ndarray, " nodes"]:
@@ -176,7 +176,7 @@ class Design:
         self.on_batch()
         return Moments(*map(np.array, zip(*results, strict=True)))
 
-    def _patterns_of(self, node: int, slots: np.ndarray) -> _Patterns:
+    def _patterns_of(self, node: int, slots: np.ndarray) -> _DistinctUpdates:
         """A node's last patterns are kept, because Newton's method asks for them several times."""
         rows = slots[slots != EMPTY].tolist()
         if node not in self._patterns or self._patterns[node].rows != rows:
@@ -184,6 +184,8 @@ class Design:
             series = [outcomes, *(each.codes for each in inputs), *self.shared[1:]]
             times, counts = patterns.tally(series)
             seen = outcomes[times] != 0
-            tally = patterns.Tally(times[seen], counts[seen])
-            self._patterns[node] = _Patterns(rows, tally, [each.at(tally.times) for each in inputs])
+            tally = patterns.PatternCounts(times[seen], counts[seen])
+            self._patterns[node] = _DistinctUpdates(
+                rows, tally, [each.at(tally.times) for each in inputs]
+            )
         return self._patterns[node]

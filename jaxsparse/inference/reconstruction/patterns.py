@@ -12,14 +12,14 @@ import scipy.special
 from jaxtyping import Float, Int
 
 
-class Tally(NamedTuple):
+class PatternCounts(NamedTuple):
     """One time at which each pattern occurs, and how often it does."""
 
     times: Int[np.ndarray, " patterns"]
     counts: Int[np.ndarray, " patterns"]
 
 
-def tally(series: Sequence[np.ndarray]) -> Tally:
+def tally(series: Sequence[np.ndarray]) -> PatternCounts:
     """The patterns that the `series` form together."""
     # Merging equal neighbours first leaves far less to sort.
     runs = _changes(series)
@@ -27,7 +27,7 @@ def tally(series: Sequence[np.ndarray]) -> Tally:
     order = np.lexsort([values[runs] for values in series])
     times = runs[order]
     firsts = _changes([values[times] for values in series])
-    return Tally(times[firsts], np.add.reduceat(lengths[order], firsts))
+    return PatternCounts(times[firsts], np.add.reduceat(lengths[order], firsts))
 
 
 def _changes(series: Sequence[np.ndarray]) -> np.ndarray:

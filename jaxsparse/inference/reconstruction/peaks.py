@@ -46,7 +46,7 @@ class Peaks(NamedTuple):
     windows: Int[np.ndarray, "targets sources"]
 
 
-class _Counts(NamedTuple):
+class _Coincidences(NamedTuple):
     observed: np.ndarray
     expected: np.ndarray
 
@@ -114,7 +114,7 @@ class WindowTests:
         def running(values: np.ndarray) -> np.ndarray:
             return np.cumsum(np.pad(np.moveaxis(values, -1, 0), [(1, 0), (0, 0), (0, 0)]), axis=0)
 
-        self._totals = _Counts(running(counts.observed), running(counts.expected))
+        self._totals = _Coincidences(running(counts.observed), running(counts.expected))
         self._first_lag = counts.lags.start
         self._randomness, self._skews = counts.randomness, counts.skews
         self._autocovariance = sources.autocovariance
@@ -150,13 +150,13 @@ class WindowTests:
         inside = _random_part(self._counts(lags, pairs), dispersion)
         outside = _random_part(self._counts(others, pairs), dispersion)
         level = (inside.observed + outside.observed) / (inside.expected + outside.expected)
-        alike = [_Counts(part.observed, level * part.expected) for part in (inside, outside)]
+        alike = [_Coincidences(part.observed, level * part.expected) for part in (inside, outside)]
         root = _signed_root(alike, dispersion, self._skews[pairs])
         return _Contrast(root, inside.level / np.maximum(outside.level, _TINY))
 
-    def _counts(self, lags: range, pairs: Pairs) -> _Counts:
+    def _counts(self, lags: range, pairs: Pairs) -> _Coincidences:
         start, stop = lags.start - self._first_lag, lags.stop - self._first_lag
-        return _Counts(*(total[stop][pairs] - total[start][pairs] for total in self._totals))
+        return _Coincidences(*(total[stop][pairs] - total[start][pairs] for total in self._totals))
 
     def _dispersion(self, contrast: np.ndarray) -> Float[np.ndarray, "targets sources"]:
         """The variance of a weighted sum over successive lags, over that of Poisson counts.
@@ -169,14 +169,16 @@ class WindowTests:
         return np.maximum(np.outer(self._randomness, of_source), _TINY)
 
 
-def _random_part(counts: _Counts, dispersion: np.ndarray) -> _Counts:
+def _random_part(counts: _Coincidences, dispersion: np.ndarray) -> _Coincidences:
     """Counts that vary less than Poisson's, without the part of them that was certain."""
     certain = counts.expected * np.maximum(1 - dispersion, 0)
     observed, expected = counts.observed - certain, counts.expected - certain
-    return _Counts(np.maximum(observed, 0), np.maximum(expected, _TINY))
+    return _Coincidences(np.maximum(observed, 0), np.maximum(expected, _TINY))
 
 
-def _signed_root(cells: list[_Counts], dispersion: np.ndarray, skews: np.ndarray) -> np.ndarray:
+def _signed_root(
+    cells: list[_Coincidences], dispersion: np.ndarray, skews: np.ndarray
+) -> np.ndarray:
     """The root of the cells' likelihood ratio, with the sign of the first cell's excess."""
     ratio = sum(2 * scipy.special.kl_div(*cell) for cell in cells)
     # Poisson's ratio rates a trough up to twice as high as Pearson's. Only skewed counts earn that.

@@ -161,7 +161,7 @@ def _design(
     random: np.random.Generator,
 ) -> Design:
     terms = num_terms(LONGEST if depth is None else depth)
-    # Measured bytes per node and step and, for the tables of the search with delays, per pair.
+    # Bytes per node and step. The search with delays also holds about eight numbers per pair.
     memory = raster.spins.size * (14.0 + 3 * terms)
     if windows:
         memory = raster.spins.size * (14.0 + terms) + 64.0 * raster.size**2
