@@ -20,6 +20,7 @@ _PHASES = {
 }
 _TEMPERATURE = r"temperature $1/\beta$"
 _SHADES = 30
+"""Faint layers, so many that their sum looks like a gradient."""
 _COSTLY_POINTS = 16
 """The most searches for one stretch of the line of replica symmetry."""
 
@@ -98,8 +99,7 @@ def phase_diagram(
         domain = parameter_named(model, name).domain
         if not brackets.is_bounded(model, name, None):
             raise ValueError(f"{name!r} has no natural range, so give its values")
-        points = 401 if method is None else 41 if isinstance(method, Memory) else 11
-        values = np.linspace(domain.low, domain.high, points)
+        values = np.linspace(domain.low, domain.high, _affordable_points(method))
     x = np.sort(style.values("values", values, 1))
     if x.size < 2:
         raise ValueError(f"values must have two or more entries, got {x.size}")
@@ -123,6 +123,13 @@ def phase_diagram(
     ax.set(xlim=(x[0], x[-1]), ylim=(0, top), xlabel=style.symbol(name), ylabel=ylabel)
     ax.locator_params(axis="x", nbins=5)
     return ax
+
+
+def _affordable_points(method: Method | None) -> int:
+    """A search takes microseconds if exact, milliseconds with `Memory`, and otherwise seconds."""
+    if method is None:
+        return 401
+    return 41 if isinstance(method, Memory) else 11
 
 
 def _heat(model: Model) -> str:

@@ -30,6 +30,18 @@ def test_derivatives_reach_what_a_function_closes_over():
     np.testing.assert_allclose(jax.tree.leaves(found), [value, in_J, in_eta], rtol=1e-10)
 
 
+def test_a_function_under_jit_and_vmap():
+    def degree(beta):
+        def denser(x):
+            law = js.Poisson(2 * x)
+            return js.Model(law, js.PlusMinus(1.0), beta=beta, epsilon=1, normalize=False)
+
+        return 2 * js.critical_point(denser, bracket=(0.5, 60.0)).value
+
+    betas = np.array([0.01, 0.1])
+    np.testing.assert_allclose(jax.jit(jax.vmap(degree))(betas), 1 / np.tanh(betas), rtol=1e-9)
+
+
 def test_a_function_is_read_afresh_at_each_call():
     def heated(T):
         return SYMMETRIC.replace(beta=J / T)

@@ -5,7 +5,7 @@ about six times as many evaluations as Chandrupatla's method, used here.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from jaxsparse._base import checks
 T = TypeVar("T")
 
 _MOST_REFINEMENTS = 200
+"""Several times the 53 halvings that reach the rounding of float64."""
 _MOST_SCANS = 6
+"""Each is 16 times closer than the last, with 33 points, so six resolve 1e-7 of the interval."""
 
 
 class Root(NamedTuple):
@@ -41,7 +43,7 @@ class Root(NamedTuple):
 
 
 def find_root(
-    function: Callable[[Array], Any],
+    function: Callable[[Array], Array | tuple],
     low: ArrayLike,
     high: ArrayLike,
     *,
@@ -75,45 +77,54 @@ def find_root(
         return jnp.clip(unsqueezed(u, scale), jnp.minimum(*ends), jnp.maximum(*ends))
 
     @jax.jit
-    def evaluate(u: Array) -> tuple[_Point, tuple]:
+    def evaluate(u: Array) -> tuple[_Evaluated, tuple]:
         result = function(position(u))
         value, trusted, *extra = result if isinstance(result, tuple) else (result, True)
-        return _Point(u, value, trusted & ~jnp.isnan(value)), tuple(extra)
+        return _Evaluated(u, value, trusted & ~jnp.isnan(value)), tuple(extra)
 
-    def bracket_of(scan: _Scan) -> _Bracket:
+    def bracket_of(scan: _SignScan) -> _Bracket:
         changes = _changes(scan.values, noise)
         cell = jnp.argmax(changes)
         if prefer is not None:
             ahead = (scan.grid[1:] - squeezed(jnp.asarray(prefer, float), scale)) * (last - first)
             past = changes & (ahead > 0)
             cell = jnp.where(past.any(), jnp.argmax(past), points - 2 - jnp.argmax(changes[::-1]))
-        a, b = (_Point(scan.grid[i], scan.values[i], scan.trusted[i]) for i in (cell, cell + 1))
+        a, b = (_Evaluated(scan.grid[i], scan.values[i], scan.trusted[i]) for i in (cell, cell + 1))
         floor = checks.rounding_unit() * abs(b.x - a.x)
         return _Bracket(a, b, a.value / (a.value - b.value), floor, jnp.zeros((), int))
 
-    def advance(carry: tuple) -> tuple:
-        _, u, scan, bracket, narrowing, _ = carry
-        point, extra = evaluate(u)
-        later = _either(scan.open, scan.after(point, noise, exhaustive), scan)
-        bracket = _either(narrowing, bracket.after(point), bracket)
-        bracket = _either(scan.open, bracket_of(later), bracket)
-        crossed = ~later.open & _changes(later.values, noise).any()
+    def advance(hunt: _Hunt) -> _Hunt:
+        point, extra = evaluate(hunt.next)
+        was_scanning = hunt.scan.open
+        scan = _either(was_scanning, hunt.scan.after(point, noise, exhaustive), hunt.scan)
+        bracket = _either(hunt.narrowing, hunt.bracket.after(point), hunt.bracket)
+        bracket = _either(was_scanning, bracket_of(scan), bracket)
+
+        crossed = ~scan.open & _changes(scan.values, noise).any()
         narrowing = crossed & bracket.is_open(noise)
         following = jnp.where(narrowing, bracket.trial(), bracket.best().x)
         # The last call must be at the root, to leave its extras.
-        again = crossed & (following != u) & ~jnp.isnan(u) & bool(extra)
-        following = jnp.where(later.open, later.grid[later.filled], following)
-        return later.open | narrowing | again, following, later, bracket, narrowing, extra
+        again = crossed & (following != hunt.next) & ~jnp.isnan(hunt.next) & bool(extra)
+        following = jnp.where(scan.open, scan.grid[scan.filled], following)
+        return _Hunt(scan.open | narrowing | again, following, scan, bracket, narrowing, extra)
 
     yes, zero = jnp.array(True), jnp.zeros((), int)
-    scan = _Scan(jnp.linspace(first, last, points), *_blank(points), zero, zero, yes, yes)
-    nowhere = _Point(first, first, yes)
-    extra = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), evaluate.eval_shape(first)[1])
-    start = yes, first, scan, _Bracket(nowhere, nowhere, first, first, zero), ~yes, extra
-    _, _, scan, bracket, _, extra = jax.lax.while_loop(lambda carry: carry[0], advance, start)
+    nowhere = _Evaluated(first, first, yes)
+    start = _Hunt(
+        goes_on=yes,
+        next=first,
+        scan=_SignScan(jnp.linspace(first, last, points), *_blank(points), zero, zero, yes, yes),
+        bracket=_Bracket(nowhere, nowhere, first, first, zero),
+        narrowing=~yes,
+        extra=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), evaluate.eval_shape(first)[1]),
+    )
+    end = jax.lax.while_loop(lambda hunt: hunt.goes_on, advance, start)
+    scan, bracket = end.scan, end.bracket
 
-    changes, (u, value, sound) = _changes(scan.values, noise), bracket.best()
-    crossed, vanishes = changes.any(), abs(value) <= noise**0.5
+    changes = _changes(scan.values, noise)
+    crossed = changes.any()
+    u, value, sound = bracket.best()
+    vanishes = abs(value) <= noise**0.5  # Generous, since a steep function cannot get nearer.
     return Root(
         x=position(jnp.where(crossed, u, (first + last) / 2)),
         found=crossed & sound & vanishes,
@@ -123,7 +134,7 @@ def find_root(
         marginal=~crossed & (abs(scan.values) <= noise).any(),
         positive=(scan.values > noise).all(),
         rising=(bracket.b.value - bracket.a.value) * (bracket.b.x - bracket.a.x) > 0,
-        extra=extra,
+        extra=end.extra,
     )
 
 
@@ -151,13 +162,13 @@ def _blank(points: int) -> tuple[Array, Array]:
     return jnp.full(points, jnp.nan, float), jnp.ones(points, bool)
 
 
-class _Point(NamedTuple):
+class _Evaluated(NamedTuple):
     x: Array
     value: Array
     trusted: Array
 
 
-class _Scan(NamedTuple):
+class _SignScan(NamedTuple):
     """A grid with `filled` values so far, after `rounds` coarser ones without a change of sign."""
 
     grid: Array
@@ -168,7 +179,7 @@ class _Scan(NamedTuple):
     all_trusted: Array
     open: Array
 
-    def after(self, point: _Point, noise: float, exhaustive: bool) -> "_Scan":
+    def after(self, point: _Evaluated, noise: float, exhaustive: bool) -> "_SignScan":
         """The scan with one more point; or a closer one, if this one has ended in doubt."""
         points = len(self.grid)
         here = jnp.arange(points) == self.filled
@@ -188,7 +199,7 @@ class _Scan(NamedTuple):
         dips = (nearest < points - 1) & (abs(values[nearest]) < abs(values[-1]) - noise)
         doubt = ~scan.open & ~crossed & (nearest > 0) & (dips | jnp.isnan(values[-1]))
         grid = jnp.linspace(self.grid[nearest - 1], self.grid[nearest + 1], points)
-        closer = _Scan(
+        closer = _SignScan(
             grid, *_blank(points), 0 * self.filled, self.rounds + 1, scan.all_trusted, doubt
         )
         return _either(doubt & (closer.rounds < (_MOST_SCANS if exhaustive else 2)), closer, scan)
@@ -197,19 +208,20 @@ class _Scan(NamedTuple):
 class _Bracket(NamedTuple):
     """Two points around a root, and the `fraction` of the way from a to b at which to look next."""
 
-    a: _Point
-    b: _Point
+    a: _Evaluated
+    b: _Evaluated
     fraction: Array
     floor: Array
     rounds: Array
 
-    def best(self) -> _Point:
+    def best(self) -> _Evaluated:
         return _either(abs(self.b.value) < abs(self.a.value), self.b, self.a)
 
     def _least_step(self) -> Array:
         return checks.rounding_unit() * (abs(self.a.x) + self.floor) / abs(self.b.x - self.a.x)
 
     def is_open(self, noise: float) -> Array:
+        # The noise is a cautious bound, so go on well below it where rounding allows.
         good_enough = max(noise / 1024, 2 * checks.rounding_unit())
         wide = (self.a.value * self.b.value < 0) & (self._least_step() < 0.5)
         return wide & (abs(self.best().value) > good_enough) & (self.rounds < _MOST_REFINEMENTS)
@@ -218,7 +230,7 @@ class _Bracket(NamedTuple):
         least = self._least_step()
         return self.a.x + jnp.clip(self.fraction, least, 1 - least) * (self.b.x - self.a.x)
 
-    def after(self, new: _Point) -> "_Bracket":
+    def after(self, new: _Evaluated) -> "_Bracket":
         """Inverse quadratic interpolation where it is safe, and bisection elsewhere."""
         same_side = (new.value > 0) == (self.a.value > 0)
         a, (b, c) = new, _either(same_side, (self.b, self.a), (self.a, self.b))
@@ -228,3 +240,14 @@ class _Bracket(NamedTuple):
         towards_c = a.value / (c.value - a.value) * b.value / (c.value - b.value)
         fraction = towards_b + (c.x - a.x) / (b.x - a.x) * towards_c
         return _Bracket(a, b, jnp.where(safe, fraction, 0.5), self.floor, self.rounds + 1)
+
+
+class _Hunt(NamedTuple):
+    """The state of the one loop, which first scans and then narrows a bracket."""
+
+    goes_on: Array
+    next: Array
+    scan: _SignScan
+    bracket: _Bracket
+    narrowing: Array
+    extra: tuple

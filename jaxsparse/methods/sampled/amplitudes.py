@@ -36,7 +36,7 @@ class Recall(NamedTuple):
     """The share of its fall that came in the last quarter. Frozen spins add nothing."""
 
 
-class Series(NamedTuple):
+class AmplitudeSeries(NamedTuple):
     """z, measured every `stride` steps."""
 
     z: Float[np.ndarray, "value replica look"]
@@ -44,7 +44,7 @@ class Series(NamedTuple):
     recall: Recall
 
 
-class Order:
+class OrderRuns:
     """One pattern of order, in the models along a search's dial."""
 
     def __init__(
@@ -98,7 +98,7 @@ class Order:
 
     def series(
         self, index: int, values: Sequence[float], steps: int, amplitudes: np.ndarray
-    ) -> Series:
+    ) -> AmplitudeSeries:
         """About `steps` of coupled runs at these values."""
         # An odd stride still sees both parities of the time.
         stride = 1 if self.pattern is None else (steps // _LOOKS) | 1
@@ -118,7 +118,7 @@ class Order:
             far, near = (_correlation(*earlier, *snapshots[-1]) for earlier in snapshots[:2])
             recalls.append((far, (near - far) / max(1 - far, 1e-9)))
         z = (1 + np.stack(rows)) / 2 if self.absorbing else np.stack(rows)
-        return Series(z, stride, Recall(*np.mean(recalls, axis=0)))
+        return AmplitudeSeries(z, stride, Recall(*np.mean(recalls, axis=0)))
 
     def watch(self, run: Run, looks: int, stride: int = 1) -> tuple[Run, np.ndarray]:
         """The run later, and the pattern's magnetization by replica and look."""

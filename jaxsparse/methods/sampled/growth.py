@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
         return abs(self.value) > errors * self.noise
 
 
-class Growth(NamedTuple):
+class GrowthFit(NamedTuple):
     """What runs of one length say."""
 
     critical: Estimate
@@ -66,7 +66,7 @@ def fit_growth(
     absorbing: bool,
     stride: int = 1,
     drifts_from: float = math.inf,
-) -> Growth | None:
+) -> GrowthFit | None:
     """The estimate, or None if the noise hides the slope.
 
     Args:
@@ -102,7 +102,7 @@ def fit_growth(
     kicks = np.mean((last[..., 3] - last[..., :3] @ coefficients[0, 0]) ** 2)
     diffusion = kicks / (last[..., 0].mean() if absorbing else looks / 2)
     blur = math.sqrt(abs(saturated[0, 0] * diffusion))
-    return Growth(
+    return GrowthFit(
         critical=_jackknife(criticals[0]),
         slope=_jackknife(tilt[0] / half_width / stride),
         braking=_jackknife(-saturated[0] / stride),

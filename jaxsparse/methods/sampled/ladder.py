@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsparse.methods.sampled.amplitudes import Order
-from jaxsparse.methods.sampled.growth import Amplitudes, Growth, fit_growth
-from jaxsparse.methods.sampled.verdicts import Outcome, Span, value_and_error, verdict
+from jaxsparse.methods.sampled.amplitudes import OrderRuns
+from jaxsparse.methods.sampled.growth import Amplitudes, GrowthFit, fit_growth
+from jaxsparse.methods.sampled.verdicts import Outcome, SearchRange, value_and_error, verdict
 from jaxsparse.simulation.kernels.lanes import LANES
 
 RUNGS = 4
@@ -39,7 +39,7 @@ class _Round(NamedTuple):
     """What one pair of runs showed."""
 
     pair: tuple[float, float]
-    growth: Growth | None
+    growth: GrowthFit | None
     has_forgotten: bool
     """Whether the spins have forgotten their start."""
     ends: np.ndarray
@@ -57,7 +57,13 @@ class Ladder:
     """The state of one refinement, which starts from a pair `width` apart around `centre`."""
 
     def __init__(
-        self, order: Order, span: Span, top: float, longest: int, centre: float, width: float
+        self,
+        order: OrderRuns,
+        span: SearchRange,
+        top: float,
+        longest: int,
+        centre: float,
+        width: float,
     ) -> None:
         self._order, self._span = order, span
         self._top = top
@@ -142,12 +148,12 @@ class Ladder:
         lowest, highest = last.ends[:, 0], last.ends[:, -1]
         return bool(np.any((highest > RUNAWAY) & (lowest < self._top / (RUNGS - 1))))
 
-    def _is_spent(self, growth: Growth) -> bool:
+    def _is_spent(self, growth: GrowthFit) -> bool:
         """Whether the finite size has undone the amplitudes by now, so that time adds nothing."""
         blurred = self._steps * growth.rounding * abs(growth.slope.value)
         return self._was_shortened or blurred > 1 / 4
 
-    def _is_steady(self, growth: Growth) -> bool:
+    def _is_steady(self, growth: GrowthFit) -> bool:
         """Whether longer runs would leave the estimate where it is."""
         magnitude = self._span.magnitude(self._centre)
         if self._is_spent(growth):
@@ -163,7 +169,7 @@ class Ladder:
         allowed = max(_TOLERANCE * magnitude, growth.rounding, outside / 4)
         return abs(growth.shift.value) < allowed + 1.5 * growth.shift.noise
 
-    def _is_worth_prolonging(self, growth: Growth) -> bool:
+    def _is_worth_prolonging(self, growth: GrowthFit) -> bool:
         is_noisy = growth.critical.noise >= _TOLERANCE * self._span.magnitude(self._centre)
         has_time = self._steps < self._longest and not self._is_spent(growth)
         return is_noisy and has_time and not self._was_prolonged and growth.limit is None
@@ -179,7 +185,7 @@ class Ladder:
         self._width = min(3 * self._width, widest)
         return False
 
-    def _aim(self, last: _Round, growth: Growth) -> bool:
+    def _aim(self, last: _Round, growth: GrowthFit) -> bool:
         """Centre the pair on the estimate, and size it. Returns whether it was in place already."""
         (left, right), width = last.pair, self._width
         magnitude = self._span.magnitude(self._centre)

@@ -52,12 +52,12 @@ class Pattern(NamedTuple):
     by_population: bool
 
 
-class _Mode(NamedTuple):
+class _LeadingBias(NamedTuple):
     factor: float
     biases: Float[np.ndarray, " node"]
 
 
-class _Links:
+class _LinkGains:
     """The gains of a graph's links, and the iteration above."""
 
     def __init__(self, graph: Graph, gains: np.ndarray) -> None:
@@ -70,7 +70,7 @@ class _Links:
         self.reverse = order[np.searchsorted(keys, reversed_keys, sorter=order) % keys.size]
         self.two_way = keys[self.reverse] == reversed_keys
 
-    def leading(self, gains: np.ndarray, start: np.ndarray, iterations: int) -> _Mode:
+    def leading(self, gains: np.ndarray, start: np.ndarray, iterations: int) -> _LeadingBias:
         """The mode with the rightmost factor, by power iteration from a bias for each node."""
         links = np.arange(gains.size)
         gather = scipy.sparse.csr_array((gains, (self.targets, links)), (self.size, links.size))
@@ -84,11 +84,11 @@ class _Links:
             # Keeping half of the old vector damps the modes that alternate or rotate.
             mixed = image + length * messages
             if not np.linalg.norm(mixed) > 0:
-                return _Mode(0.0, biases)
+                return _LeadingBias(0.0, biases)
             messages, earlier = mixed / np.linalg.norm(mixed), messages
             if np.linalg.norm(messages - earlier) < _SETTLED:
                 break
-        return _Mode(factor, biases)
+        return _LeadingBias(factor, biases)
 
     def agreement(self, gains: np.ndarray, signs: np.ndarray) -> float:
         """How well the links support a pattern of signs."""
@@ -140,7 +140,7 @@ def likely_patterns(
     for model in models:
         wiring = sample_graph(key, model, _SAMPLE_SIZE) if graph is None else graph
         if wiring.num_links:
-            links = _Links(wiring, _gains(model, wiring, sign, absorbing))
+            links = _LinkGains(wiring, _gains(model, wiring, sign, absorbing))
             factor = links.leading(
                 links.gains, _start(links, links.gains), _QUICK_ITERATIONS
             ).factor
@@ -160,12 +160,12 @@ def likely_patterns(
     return [*modules, None if is_uniform else whole]
 
 
-def _start(links: _Links, gains: np.ndarray) -> np.ndarray:
+def _start(links: _LinkGains, gains: np.ndarray) -> np.ndarray:
     """The first guess, with a trace of every other pattern."""
     return links.first_guess(gains) + 0.1 * np.random.default_rng(0).normal(size=links.size)
 
 
-def _modules_and_whole(links: _Links) -> list[np.ndarray]:
+def _modules_and_whole(links: _LinkGains) -> list[np.ndarray]:
     """Take leading modes off the graph until one covers what is left."""
     left = np.ones(links.size, bool)
     modules: list[np.ndarray] = []

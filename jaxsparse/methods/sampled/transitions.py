@@ -13,12 +13,12 @@ import numpy as np
 from jaxsparse._base import checks
 from jaxsparse._base.records import Status
 from jaxsparse.graphs import Graph
-from jaxsparse.methods.sampled.amplitudes import Order
+from jaxsparse.methods.sampled.amplitudes import OrderRuns
 from jaxsparse.methods.sampled.derivatives import require_used
 from jaxsparse.methods.sampled.experiment import Experiment
 from jaxsparse.methods.sampled.patterns import FEWEST_NODES, Pattern, likely_patterns
 from jaxsparse.methods.sampled.trials import Cascading, Fading, Probe, Trials, is_cascade
-from jaxsparse.methods.sampled.verdicts import MESSAGES, Outcome, Span
+from jaxsparse.methods.sampled.verdicts import MESSAGES, Outcome, SearchRange
 from jaxsparse.methods.search import Located, Search
 from jaxsparse.model import Model
 from jaxsparse.model.ensemble import describe
@@ -85,9 +85,9 @@ def _first_order(experiment: Experiment, model: Model, search: Search) -> Outcom
 
     # From the middle outwards, since at the ends of its domain any rule may freeze.
     central_first = sorted(values, key=lambda x: abs(sorted(values).index(x) - len(values) // 2))
-    uniform = Order(experiment, model, search, absorbing)
+    uniform = OrderRuns(experiment, model, search, absorbing)
     kind = Cascading if absorbing and is_cascade(uniform, central_first, longest) else Fading
-    orders = [Order(experiment, model, search, absorbing, pattern) for pattern in patterns]
+    orders = [OrderRuns(experiment, model, search, absorbing, pattern) for pattern in patterns]
     return _earliest([kind(order, span, longest) for order in orders], values)
 
 
@@ -167,22 +167,22 @@ def _bisect(trials: Trials, decays: Probe, grows: Probe) -> Outcome:
     return Outcome("jump")
 
 
-def _span(model: Model, graph: Graph | None, search: Search) -> Span:
+def _span(model: Model, graph: Graph | None, search: Search) -> SearchRange:
     dial = search.dial
     if dial.name is None:
         assert search.bracket is not None
         low, high = map(float, search.bracket)
-        return Span(low, high, scale=high - low)
+        return SearchRange(low, high, scale=high - low)
     domain = parameter_named(model, dial.name).domain
     low, high = map(float, search.bracket or (domain.low, domain.high))
     scale = dial.interval(model, search.bracket).scale
     if graph is not None and graph.num_links and dial.role(model) == "inverse_temperature":
         inputs = np.abs(graph.couplings).sum() / graph.size * float(coupling_scale(model))
         scale = 1 / inputs if inputs > 0 else None
-    return Span(low, high, 1.0 if scale is None else float(np.asarray(scale)))
+    return SearchRange(low, high, 1.0 if scale is None else float(np.asarray(scale)))
 
 
-def _scan_values(span: Span, costly: bool) -> list[float]:
+def _scan_values(span: SearchRange, costly: bool) -> list[float]:
     """The values to scan: upwards from zero, and then downwards."""
     low, high, scale = span
     if span.width <= 2 * _MULTIPLES[-1] * scale:

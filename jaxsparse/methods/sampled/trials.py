@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsparse.methods.sampled.amplitudes import Order
+from jaxsparse.methods.sampled.amplitudes import OrderRuns
 from jaxsparse.methods.sampled.growth import Amplitudes, fit_growth
 from jaxsparse.methods.sampled.ladder import RUNAWAY, RUNGS, Ladder, by_sample
-from jaxsparse.methods.sampled.verdicts import Outcome, Span, verdict
+from jaxsparse.methods.sampled.verdicts import Outcome, SearchRange, verdict
 
 
 class Probe(NamedTuple):
@@ -30,7 +30,7 @@ class Probe(NamedTuple):
 class Trials(abc.ABC):
     """The runs for one pattern of order."""
 
-    def __init__(self, order: Order, span: Span, longest: int) -> None:
+    def __init__(self, order: OrderRuns, span: SearchRange, longest: int) -> None:
         self.order, self.span, self.longest = order, span, longest
 
     @abc.abstractmethod
@@ -45,7 +45,7 @@ class Trials(abc.ABC):
         return min(self.order.first_steps(value), self.longest)
 
 
-def tiny_seed(order: Order) -> float:
+def tiny_seed(order: OrderRuns) -> float:
     """A share of up spins too small for seeds to help each other, yet a few in every replica."""
     return max(1e-4, 4 / order.size)
 
@@ -60,7 +60,7 @@ class Fading(Trials):
     _PLATEAU = 0.99
     """The slowest critical decay, that of the Ising model in two dimensions, keeps 0.96."""
 
-    def __init__(self, order: Order, span: Span, longest: int) -> None:
+    def __init__(self, order: OrderRuns, span: SearchRange, longest: int) -> None:
         super().__init__(order, span, longest)
         # The top of the ladder of amplitudes. Its lowest rung stands clear of the scatter that the
         # finite size gives z at a critical point, and its highest is still small.
@@ -204,17 +204,19 @@ class Cascading(Trials):
         return up[..., 2:] - up[..., :-2], up[..., 1:-1]
 
 
-def is_cascade(order: Order, values: list[float], longest: int) -> bool:
+def is_cascade(order: OrderRuns, values: list[float], longest: int) -> bool:
     """Whether spins that a tiny seed has raised stay up, by the first value that shows it."""
     ever_up = False
     for value in values:
-        steps = min(order.first_steps(value), longest) // 2
-        order.experiment.expect(2 * steps)
+        # Late enough for lone seeds to have gone, and early enough to catch a dying epidemic.
+        steps = min(order.first_steps(value), longest)
+        early = max(steps // 8, 2)
+        order.experiment.expect(steps)
         (run,) = order.start(0, [value])
         run = order.seeded(run, np.array([2 * tiny_seed(order)]), [0])
-        run = order.experiment.advance(run, steps)[0]
+        run = order.experiment.advance(run, early)[0]
         before = np.asarray(run.spins())
-        run, m = order.experiment.advance(run, steps)
+        run, m = order.experiment.advance(run, steps - early)
         up, fallen = (_count(x) for x in (before, before & ~np.asarray(run.spins())))
         if fallen > up / 50:  # A few were raised by a chance meeting of seeds that has passed.
             return False

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsparse.methods.sampled.growth import Growth
+from jaxsparse.methods.sampled.growth import GrowthFit
 from jaxsparse.methods.sampled.statistics import beyond_noise
 
 MESSAGES = {
@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
         return self.value + self.ordered_side * distance
 
 
-class Span(NamedTuple):
+class SearchRange(NamedTuple):
     """The values that a search may try, and the size at which the parameter matters."""
 
     low: float
@@ -77,7 +77,7 @@ class Span(NamedTuple):
         return left, min(left + width, self.high)
 
 
-def value_and_error(growth: Growth) -> tuple[float, float]:
+def value_and_error(growth: GrowthFit) -> tuple[float, float]:
     """p_c, and its error from noise, from the finite time and from the finite size."""
     if growth.limit is None:
         value, noise = growth.critical
@@ -88,7 +88,7 @@ def value_and_error(growth: Growth) -> tuple[float, float]:
     return value, math.hypot(noise, from_time, growth.rounding / 2)
 
 
-def verdict(growth: Growth, pair: tuple[float, float], span: Span) -> Outcome:
+def verdict(growth: GrowthFit, pair: tuple[float, float], span: SearchRange) -> Outcome:
     """The outcome from the last pair of runs."""
     value, error = value_and_error(growth)
     side = 1 if growth.slope.value > 0 else -1

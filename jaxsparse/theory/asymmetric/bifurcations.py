@@ -181,7 +181,7 @@ def _solved(curves: Curves, guess: Neutral, crossing: Array) -> tuple[Neutral, A
 
 
 def pinpoint(curves: Curves, last: Waypoint, wanted: Array) -> Bifurcation:
-    """The bifurcation just beyond the end of a stretch. Not differentiable: see `followed`."""
+    """The bifurcation just beyond the end of an arc. Not differentiable: see `followed`."""
     near = last.place
     rate, margin = curves.rate(near[-1]), neutral_margin()
 

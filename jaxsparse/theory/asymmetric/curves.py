@@ -194,7 +194,7 @@ def corrected(
     return Waypoint(place, tangent, jacobian, unstable_modes, abs(growths).min(), converged)
 
 
-class Stretch(NamedTuple):
+class Arc(NamedTuple):
     """A part of a curve with one stability. It stopped at `last`, for one of three reasons."""
 
     last: Waypoint
@@ -216,37 +216,37 @@ class Stretch(NamedTuple):
         return ~self.left & self.last.converged & (self.changes | self.is_nearly_neutral)
 
 
-def follow(curves: Curves, start: Waypoint, *, keep_places: bool = False) -> Stretch:
+def follow(curves: Curves, start: Waypoint, *, keep_places: bool = False) -> Arc:
     """The curve from `start`, in the direction of its tangent."""
     rounding = checks.rounding_unit()
     short, shortest = rounding**0.5, 16 * rounding
 
-    def attempt(carry: tuple[Stretch, Array, Array, Array]) -> tuple[Stretch, Array, Array, Array]:
-        stretch, length, was_taken, trials = carry
-        here = stretch.last
+    def attempt(carry: tuple[Arc, Array, Array, Array]) -> tuple[Arc, Array, Array, Array]:
+        arc, length, was_taken, trials = carry
+        here = arc.last
         there, length = _step(curves, here, length)
         changes = there.converged & _changes_stability(here, there)
         # A rule with a kink bends the curve at every scale, so a short step need not be smooth.
         is_short = length <= short
         taken = there.converged & ~changes & (is_short | _is_smooth(here, there))
 
-        places = stretch.places
+        places = arc.places
         if keep_places:
-            places = places.at[stretch.filled].set(there.place)
+            places = places.at[arc.filled].set(there.place)
         last = jax.tree.map(lambda new, old: jnp.where(taken, new, old), there, here)
-        stretch = Stretch(last, _leaves(last), changes & is_short, places, stretch.filled + taken)
+        arc = Arc(last, _leaves(last), changes & is_short, places, arc.filled + taken)
         # Growing only after two good steps makes the approach to a change a bisection.
         factor = jnp.where(taken, jnp.where(was_taken, 2.0, 1.0), 0.5)
-        return stretch, jnp.minimum(factor * length, LONGEST_STEP), taken, trials + 1
+        return arc, jnp.minimum(factor * length, LONGEST_STEP), taken, trials + 1
 
-    def goes_on(carry: tuple[Stretch, Array, Array, Array]) -> Array:
-        stretch, length, _, trials = carry
-        stuck = ~(length > shortest) | (trials >= MOST_TRIALS) | ~stretch.last.converged
-        return ~(stretch.left | stretch.changes | stuck)
+    def goes_on(carry: tuple[Arc, Array, Array, Array]) -> Array:
+        arc, length, _, trials = carry
+        stuck = ~(length > shortest) | (trials >= MOST_TRIALS) | ~arc.last.converged
+        return ~(arc.left | arc.changes | stuck)
 
     places = jnp.tile(start.place, (MOST_TRIALS + 1 if keep_places else 0, 1))
     no, one = jnp.array(False), jnp.ones((), int)
-    first = Stretch(start, _leaves(start), no, places, one), jnp.array(LONGEST_STEP / 4), no, one
+    first = Arc(start, _leaves(start), no, places, one), jnp.array(LONGEST_STEP / 4), no, one
     return jax.lax.while_loop(goes_on, attempt, first)[0]
 
 

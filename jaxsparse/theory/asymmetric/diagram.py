@@ -1,13 +1,13 @@
 """Every curve of stationary states in a bracket, at epsilon = 0: the bifurcation diagram.
 
-The diagram is a graph. Its vertices are bifurcations, and its edges are stretches of one stability.
+The diagram is a graph. Its vertices are bifurcations, and its edges are arcs of one stability.
 
 1. Newton's method, from many guesses, finds the states at a few values of the dial.
-2. A state that lies on no known stretch is followed both ways.
-3. A stretch ends at the bracket's end or at a bifurcation. The curves that leave a bifurcation are
+2. A state that lies on no known arc is followed both ways.
+3. An arc ends at the bracket's end or at a bifurcation. The curves that leave a bifurcation are
    found where they pierce a small sphere around it, and each is followed in turn.
 
-The number of stretches is not known beforehand, so this runs on the host and calls compiled steps.
+The number of arcs is not known beforehand, so this runs on the host and calls compiled steps.
 """
 
 import dataclasses
@@ -27,7 +27,7 @@ from jaxsparse.theory.asymmetric.bifurcations import Bifurcation
 from jaxsparse.theory.asymmetric.curves import (
     MOST_TRIALS,
     Curves,
-    Stretch,
+    Arc,
     Waypoint,
     corrected,
     follow,
@@ -41,9 +41,9 @@ _SLICES = np.array([0, 1, *(np.arange(1, 12) - 0.0618) / 12])
 _GUESSES = 32
 _NEWTON_STEPS = 24
 """A blind guess takes some capped steps before it starts to converge."""
-_ON_A_STRETCH = 2e-3
+_ON_AN_ARC = 2e-3
 """Three times the furthest that a curve strays from the chord of one step."""
-_MOST_STRETCHES = 500
+_MOST_ARCS = 500
 
 MESSAGES = {
     "complete": (
@@ -67,7 +67,7 @@ MESSAGES = {
 
 
 class Piece(NamedTuple):
-    """A stretch with its ends, which may be bifurcations."""
+    """An arc with its ends, which may be bifurcations."""
 
     places: Float[np.ndarray, "point place"]
     unstable_modes: int
@@ -114,7 +114,7 @@ class Atlas:
         """Find and follow every curve."""
         for u in _SLICES:
             for state in self._states_at(u):
-                if len(self.pieces) > _MOST_STRETCHES:
+                if len(self.pieces) > _MOST_ARCS:
                     self._doubts.add("stalled")
                     return
                 if not self._is_known(state):
@@ -148,7 +148,7 @@ class Atlas:
                 self._doubts.add("stalled")
             return True
         alike = (piece for piece in self.pieces if piece.unstable_modes == state.unstable_modes)
-        reach = max(_ON_A_STRETCH, self._radius / 4)
+        reach = max(_ON_AN_ARC, self._radius / 4)
         return any(_distance(state.place, piece.places) < reach for piece in alike)
 
     def _follow_both_ways(self, state: Waypoint) -> None:
@@ -159,18 +159,18 @@ class Atlas:
 
     def _leave_every_vertex(self) -> None:
         for vertex in self._vertices:  # The list grows on the way.
-            while vertex.untravelled and len(self.pieces) <= _MOST_STRETCHES:
+            while vertex.untravelled and len(self.pieces) <= _MOST_ARCS:
                 start = vertex.untravelled.pop()
                 places = np.vstack([vertex.place, self._travel(start)])
                 self.pieces.append(Piece.like(start, places))
 
     def _travel(self, start: Waypoint) -> np.ndarray:
-        """The places from `start` to the end of its stretch."""
-        stretch = jax.device_get(_follow(self.curves, start))
-        places = stretch.places[: stretch.filled]
-        if stretch.left:
+        """The places from `start` to the end of its arc."""
+        arc = jax.device_get(_follow(self.curves, start))
+        places = arc.places[: arc.filled]
+        if arc.left:
             return places
-        bifurcation = jax.device_get(_pinpoint(self.curves, stretch))
+        bifurcation = jax.device_get(_pinpoint(self.curves, arc))
         if not bifurcation.found:
             self._doubts.add("stalled")
             return places
@@ -204,7 +204,7 @@ class Atlas:
     def _mark_arrival(self, vertex: _Vertex, places: np.ndarray) -> None:
         """Strike out the departure that leads back along these places."""
         distances = [_distance(departure.place, places) for departure in vertex.untravelled]
-        # Otherwise the stretch began inside the sphere, or that departure has been taken already.
+        # Otherwise the arc began inside the sphere, or that departure has been taken already.
         if min(distances, default=np.inf) < self._radius / 4:
             del vertex.untravelled[int(np.argmin(distances))]
 
@@ -239,13 +239,13 @@ def _corrected(curves: Curves, guesses: Places, centre: Places, keep_u: np.bool_
 
 
 @program()
-def _follow(curves: Curves, start: Waypoint) -> Stretch:
+def _follow(curves: Curves, start: Waypoint) -> Arc:
     return follow(curves, start, keep_places=True)
 
 
 @program()
-def _pinpoint(curves: Curves, stretch: Stretch) -> Bifurcation:
-    return bifurcations.pinpoint(curves, stretch.last, stretch.may_bifurcate)
+def _pinpoint(curves: Curves, arc: Arc) -> Bifurcation:
+    return bifurcations.pinpoint(curves, arc.last, arc.may_bifurcate)
 
 
 def readings(curves: Curves, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

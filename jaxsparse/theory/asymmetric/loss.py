@@ -19,7 +19,7 @@ from jaxsparse.theory.asymmetric import bifurcations
 from jaxsparse.theory.asymmetric.bifurcations import Bifurcation
 from jaxsparse.theory.asymmetric.curves import (
     Curves,
-    Stretch,
+    Arc,
     Waypoint,
     corrected,
     follow,
@@ -145,25 +145,25 @@ def nearest_loss(
 
     usable = start._replace(converged=start.converged & is_stable)
 
-    def one_way(heading: Array) -> Stretch:
+    def one_way(heading: Array) -> Arc:
         return follow(curves, usable._replace(tangent=heading * start.tangent))
 
     ways = jax.lax.map(one_way, headings)
     distances = abs(curves.value(ways.last.place[:, -1]) - curves.value(start.place[-1]))
     nearest = jnp.argmin(jnp.where(ways.left, jnp.inf, distances))
-    stretch = jax.tree.map(lambda x: x[nearest], ways)
-    end = stretch.last.place
+    arc = jax.tree.map(lambda x: x[nearest], ways)
+    end = arc.last.place
 
     valid &= is_valid(curves.model_at(end[-1]))
-    point = bifurcations.pinpoint(curves, stretch.last, valid & stretch.may_bifurcate)
+    point = bifurcations.pinpoint(curves, arc.last, valid & arc.may_bifurcate)
     status = Status.first(
         MESSAGES,
         invalid=~valid,
         not_converged=~start.converged & curves.is_resolved(start.place[-1]),
         unstable=start.converged & ~is_stable,
-        no_transition=start.converged & stretch.left,
+        no_transition=start.converged & arc.left,
         found=point.found,
-        marginal=start.converged & stretch.is_nearly_neutral,
+        marginal=start.converged & arc.is_nearly_neutral,
         unresolved=True,
     )
     return Loss(point, status, end[:-1])
