@@ -51,18 +51,18 @@ def test_the_patterns_that_are_proposed():
     board = np.indices((32, 32)).sum(axis=0).ravel() % 2 * 2 - 1
     assert proposed(torus(32)) == [None]
     for (found,) in (proposed(torus(32, coupling=-1.0)), proposed(torus(32), sign=-1)):
-        assert abs(found.signs @ board) == board.size
+        assert abs(found @ board) == board.size
 
     module, rest = proposed(with_module())
-    np.testing.assert_array_equal(np.flatnonzero(module.signs), 18_000 + np.arange(500))
-    np.testing.assert_array_equal(rest.signs, 1 - module.signs)
+    np.testing.assert_array_equal(np.flatnonzero(module), 18_000 + np.arange(500))
+    np.testing.assert_array_equal(rest, 1 - module)
 
     # A frustrated ferromagnet in another gauge is found, and a spin glass is not taken for order.
     graph = js.sample_graph(KEY, ISING.replace(eta=0.8), 4000)
     gauge = np.random.default_rng(0).choice([-1, 1], graph.size)
     couplings = graph.couplings * gauge[graph.sources] * gauge[graph.targets]
     (found,) = proposed(js.Graph(graph.sources, graph.targets, couplings, graph.size))
-    assert abs(found.signs @ gauge) > 0.8 * graph.size
+    assert abs(found @ gauge) > 0.8 * graph.size
     assert proposed(js.sample_graph(KEY, ISING.replace(eta=0.0), 4000)) == [None]
 
 

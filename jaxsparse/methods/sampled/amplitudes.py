@@ -4,6 +4,7 @@ z is the mean of the spins times the signs of a pattern, and times (-1)^t for th
 transition. Above an absorbing state it is the share of the pattern's spins that are up.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,18 +13,17 @@ import jax
 import numpy as np
 from jaxtyping import Float, UInt32
 
-from jaxsparse.methods.sampled.experiment import Experiment, agreement, lane_bits
+from jaxsparse.methods.sampled.experiment import Experiment, agreement
 from jaxsparse.methods.sampled.patterns import Pattern
 from jaxsparse.methods.search import Search
-from jaxsparse.model import Model
+from jaxsparse.model import Model, Population, on_graph
+from jaxsparse.model.ensemble import describe
 from jaxsparse.simulation.runs import Run
 
 _SHORTEST = 64
 """The steps in which spins that update at once forget their start, away from a glass."""
 _SLOWEST_RATE = 1 / 32
 """Below this rate the first runs grow no longer; later ones do if they must."""
-_LOOKS = 64
-"""How often a run is stopped to measure a pattern. The simulator itself gives only the mean."""
 
 Spins = UInt32[np.ndarray, "node word"]
 
@@ -37,15 +37,18 @@ class Recall(NamedTuple):
 
 
 class AmplitudeSeries(NamedTuple):
-    """z, measured every `stride` steps."""
+    """What a set of coupled runs did."""
 
-    z: Float[np.ndarray, "value replica look"]
-    stride: int
+    z: Float[np.ndarray, "value replica time"]
     recall: Recall
 
 
 class OrderRuns:
-    """One pattern of order, in the models along a search's dial."""
+    """Runs that follow one pattern of order, in the models along a search's dial.
+
+    The simulator counts each population at every step. So a pattern on a given graph is followed by
+    making a population of the nodes of each sign.
+    """
 
     def __init__(
         self,
@@ -55,27 +58,33 @@ class OrderRuns:
         absorbing: bool,
         pattern: Pattern | None = None,
     ) -> None:
-        self.experiment = experiment
-        self.absorbing = absorbing
-        self.pattern = pattern
+        self.experiment, self.absorbing = experiment, absorbing
         self._model, self._search = model, search
-        self._setup = experiment.setup()
+        self._given_graph = experiment.graph
+        self._signs: np.ndarray | None = None
+        """For each population, or None for uniform order."""
+        self.size = float(experiment.size)
+        """How many nodes the pattern has."""
+        if pattern is not None and experiment.graph is not None:
+            self._signs, classes = np.unique(pattern, return_inverse=True)
+            self.size = float(np.count_nonzero(pattern))
+            self.experiment = copy.copy(experiment)
+            self.experiment.populations = tuple(f"sign {sign}" for sign in self._signs)
+            self.experiment.graph = experiment.graph.with_membership(
+                classes, self.experiment.populations
+            )
+        elif pattern is not None:
+            self._signs = pattern
+            self.size *= float(np.asarray(describe(model).shares) @ abs(pattern))
+        if absorbing and self._signs is not None:
+            self._signs = abs(self._signs)
+        self._setup = self.experiment.setup()
 
-    def model_at(self, value: float) -> Model:
+    def _model_at(self, value: float) -> Model:
         return self._search.dial.set(self._model, np.asarray(value))
 
-    @property
-    def size(self) -> float:
-        """How many nodes the pattern has."""
-        if self.pattern is None:
-            return self.experiment.size
-        if not self.pattern.by_population:
-            return int(np.count_nonzero(self.pattern.signs))
-        shares = [float(each.share) for each in (self._model.populations or {}).values()]
-        return self.experiment.size * np.average(self.pattern.signs != 0, weights=shares)
-
     def rate(self, value: float) -> float:
-        return float(self.model_at(value).rate)
+        return float(self._model_at(value).rate)
 
     def first_steps(self, value: float) -> int:
         """The length of a short run, as a power of two."""
@@ -83,31 +92,33 @@ class OrderRuns:
 
     def start(self, index: int, values: Sequence[float]) -> list[Run]:
         """Coupled runs on graph number `index`."""
-        return self.experiment.start(index, [self.model_at(x) for x in values], self._setup)
+        models = [self._model_at(value) for value in values]
+        if self._given_graph is not None and self._signs is not None:
+            plain = (on_graph.per_node(model, self._given_graph) for model in models)
+            models = [_divided(model, self.experiment.populations) for model in plain]
+        return self.experiment.start(index, models, self._setup)
 
     def seeded(self, run: Run, amplitudes: np.ndarray, seed: Sequence[int]) -> Run:
         """The run with new spins. Its replicas take the `amplitudes` in turn."""
         experiment = self.experiment
         rng = np.random.default_rng([*np.asarray(jax.random.key_data(experiment.key)), *seed])
         bias = np.resize(amplitudes.astype(np.float32), (1, experiment.replicas))
-        if self.pattern is not None:
-            bias = bias * self._signs(run)[:, None]
-        chance = abs(bias) if self.absorbing else (1 + bias) / 2
+        if self._signs is not None:
+            bias = bias * self._signs[np.asarray(run.membership), None]
+        chance = bias if self.absorbing else (1 + bias) / 2
         bits = rng.random((experiment.size, experiment.replicas), np.float32) < chance
         return run.with_spins(np.packbits(bits, axis=1, bitorder="little").view("<u4"))
 
     def series(
         self, index: int, values: Sequence[float], steps: int, amplitudes: np.ndarray
     ) -> AmplitudeSeries:
-        """About `steps` of coupled runs at these values."""
-        # An odd stride still sees both parities of the time.
-        stride = 1 if self.pattern is None else (steps // _LOOKS) | 1
-        looks = steps if stride == 1 else _LOOKS
+        """Coupled runs at these values."""
         rows, recalls = [], []
         for run in self.start(index, values):
-            run, parts, snapshots = self.seeded(run, amplitudes, [index]), [], []
-            for count in (looks // 2, looks // 4, looks // 4):
-                run, part = self.watch(run, count, stride)
+            run = self.seeded(run, amplitudes, [index])
+            parts, snapshots = [], []
+            for stage in (steps // 2, steps // 4, steps // 4):
+                run, part = self.watch(run, stage)
                 parts.append(part)
                 snapshots.append((self._relative_spins(run), part[:, -1]))
             m = np.concatenate(parts, axis=1)
@@ -118,33 +129,35 @@ class OrderRuns:
             far, near = (_correlation(*earlier, *snapshots[-1]) for earlier in snapshots[:2])
             recalls.append((far, (near - far) / max(1 - far, 1e-9)))
         z = (1 + np.stack(rows)) / 2 if self.absorbing else np.stack(rows)
-        return AmplitudeSeries(z, stride, Recall(*np.mean(recalls, axis=0)))
+        return AmplitudeSeries(z, Recall(*np.mean(recalls, axis=0)))
 
-    def watch(self, run: Run, looks: int, stride: int = 1) -> tuple[Run, np.ndarray]:
-        """The run later, and the pattern's magnetization by replica and look."""
-        if self.pattern is None and stride == 1:
-            return self.experiment.advance(run, looks)
-        means = []
-        for _ in range(looks):
-            run = self.experiment.advance(run, stride)[0]
-            bits = lane_bits(self._relative_spins(run))
-            means.append(2 * bits.sum(axis=0, dtype=np.int32) / len(bits) - 1)
-        return run, np.stack(means, axis=1)
-
-    def _signs(self, run: Run) -> np.ndarray:
-        assert self.pattern is not None
-        signs = self.pattern.signs
-        return signs[np.asarray(run.membership)] if self.pattern.by_population else signs
+    def watch(self, run: Run, steps: int) -> tuple[Run, np.ndarray]:
+        """The run `steps` later, and the pattern's magnetization by replica and time."""
+        run, course = self.experiment.follow(run, steps)
+        if self._signs is None:
+            return run, course.overall
+        assert course.by_population is not None
+        members = np.bincount(np.asarray(run.membership), minlength=self._signs.size)
+        weights = self._signs * members / max(members @ abs(self._signs), 1)
+        return run, np.nan_to_num(course.by_population) @ weights
 
     def _relative_spins(self, run: Run) -> Spins:
         """The spins of the pattern's nodes, set where they agree with it."""
-        spins = np.asarray(run.spins())
-        if self.pattern is None:
+        spins = run.spins()
+        if self._signs is None:
             return spins
-        signs = self._signs(run)
-        if not self.absorbing:
-            spins = np.where(signs[:, None] < 0, ~spins, spins)
-        return spins[signs != 0]
+        signs = self._signs[np.asarray(run.membership)]
+        return np.where(signs[:, None] < 0, ~spins, spins)[signs != 0]
+
+
+def _divided(model: Model, names: tuple[str, ...]) -> Model:
+    """A model with these populations, all alike, which has the same dynamics on a given graph."""
+    populations = {
+        name: Population(1 / len(names), model.degrees, {name: (1.0, model.bonds)})
+        for name in names
+    }
+    common = ("beta", "theta", "normalize", "rule", "rate", "self_coupling")
+    return Model.from_populations(populations, **{name: getattr(model, name) for name in common})
 
 
 def _correlation(

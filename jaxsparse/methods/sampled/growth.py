@@ -25,10 +25,10 @@ _SYMMETRIC_DRIFT, _ABSORBING_DRIFT = 0.5, 0.6
 """1 / (nu z), which is 0.46 for the Ising model in two dimensions and 0.58 for directed percolation
 in one. In more dimensions it is larger, but there the drift itself is small."""
 _MOST_WINDOWS = 5
-_FEWEST_LOOKS = 4
+_FEWEST_STEPS = 4
 """The end of the earliest window that has a change of z to show."""
 
-Amplitudes = Float[np.ndarray, "sample replica value rung look"]
+Amplitudes = Float[np.ndarray, "sample replica value rung time"]
 
 
 class Estimate(NamedTuple):
@@ -54,6 +54,8 @@ class GrowthFit(NamedTuple):
     """Of p_c, from the estimate at half the time."""
     rounding: float
     """The width in p over which the finite size rounds the transition."""
+    drift: Estimate
+    """Of p_c, from now until infinite time."""
     limit: Estimate | None
     """p_c at infinite time, if the estimates clearly drift."""
 
@@ -64,31 +66,29 @@ def fit_growth(
     pair: tuple[float, float],
     *,
     absorbing: bool,
-    stride: int = 1,
     drifts_from: float = math.inf,
 ) -> GrowthFit | None:
     """The estimate, or None if the noise hides the slope.
 
     Args:
-        z: by independent sample, replica, value of the `pair`, starting amplitude and look.
+        z: by independent sample, replica, value of the `pair`, starting amplitude and time.
         saturation: s, in the same form.
         pair: the two values of p.
         absorbing: whether the noise of z vanishes with z.
-        stride: the steps between looks.
         drifts_from: the earliest time whose estimate may be extrapolated.
     """
-    looks, half_width = z.shape[-1] + 1, (pair[1] - pair[0]) / 2
+    steps, half_width = z.shape[-1] + 1, (pair[1] - pair[0]) / 2
 
     def terms(end: int) -> np.ndarray:
-        """The sums of z, ±z and s z over the second half of `end` looks, and the change of z."""
-        first, last = end // 2 - 1, end - 2 + (end < looks)
+        """The sums of z, ±z and s z over the second half of `end` steps, and the change of z."""
+        first, last = end // 2 - 1, end - 2 + (end < steps)
         linear = z[..., first:last].sum(axis=-1)
         saturated = (saturation[..., first:last] * z[..., first:last]).sum(axis=-1)
         sides = np.array([-1.0, 1.0])[:, None]
         return np.stack([linear, sides * linear, saturated, z[..., last] - z[..., first]], -1)
 
-    ends = [looks >> halvings for halvings in range(_MOST_WINDOWS)]
-    ends = ends[:2] + [end for end in ends[2:] if end >= max(_FEWEST_LOOKS, drifts_from / stride)]
+    ends = [steps >> halvings for halvings in range(_MOST_WINDOWS)]
+    ends = ends[:2] + [end for end in ends[2:] if end >= max(_FEWEST_STEPS, drifts_from)]
     # By window, by the sample that is left out, and by term.
     coefficients = np.array([_least_squares(terms(end)) for end in ends])
     at_middle, tilt, saturated = np.moveaxis(coefficients, -1, 0)
@@ -96,19 +96,21 @@ def fit_growth(
         return None
     criticals = pair[0] + half_width * (1 - at_middle / tilt)
 
-    # z diffuses by D at each look (D z above an absorbing state), which blurs its growth by
+    # z diffuses by D in each step (D z above an absorbing state), which blurs its growth by
     # sqrt(b D).
-    last = terms(looks)
+    last = terms(steps)
     kicks = np.mean((last[..., 3] - last[..., :3] @ coefficients[0, 0]) ** 2)
-    diffusion = kicks / (last[..., 0].mean() if absorbing else looks / 2)
+    diffusion = kicks / (last[..., 0].mean() if absorbing else steps / 2)
     blur = math.sqrt(abs(saturated[0, 0] * diffusion))
+    drift, limit = _extrapolated(np.array(ends), criticals, absorbing)
     return GrowthFit(
         critical=_jackknife(criticals[0]),
-        slope=_jackknife(tilt[0] / half_width / stride),
-        braking=_jackknife(-saturated[0] / stride),
+        slope=_jackknife(tilt[0] / half_width),
+        braking=_jackknife(-saturated[0]),
         shift=_jackknife(criticals[0] - criticals[1]),
         rounding=blur * half_width / abs(tilt[0, 0]),
-        limit=_extrapolated(np.array(ends), criticals, absorbing),
+        drift=drift,
+        limit=limit,
     )
 
 
@@ -127,10 +129,12 @@ def _jackknife(values: Float[np.ndarray, " left_out"]) -> Estimate:
 
 def _extrapolated(
     times: np.ndarray, criticals: Float[np.ndarray, "window left_out"], absorbing: bool
-) -> Estimate | None:
+) -> tuple[Estimate, Estimate | None]:
+    """How far p_c has still to drift, and its limit if that drift is clear."""
     if len(times) < 3:  # Two estimates always lie on a line.
-        return None
-    exponent = _ABSORBING_DRIFT if absorbing else _SYMMETRIC_DRIFT
+        return Estimate(0.0, 0.0), None
+    remoteness = (times / times[0]) ** -(_ABSORBING_DRIFT if absorbing else _SYMMETRIC_DRIFT)
     # The noise of an estimate falls about as the fourth root of the time.
-    drift, limit = np.polyfit(times**-exponent, criticals, 1, w=times**0.25)
-    return _jackknife(limit) if _jackknife(drift).is_clear() else None
+    lag, limit = np.polyfit(remoteness, criticals, 1, w=times**0.25)
+    drift = _jackknife(-lag)
+    return drift, _jackknife(limit) if drift.is_clear() else None

@@ -45,12 +45,17 @@ class _Round(NamedTuple):
     ends: np.ndarray
     """The mean z at the end, by value and rung."""
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether there is an estimate whose error allows for the spins' memory of their start."""
+        return self.growth is not None and (self.has_forgotten or self.growth.limit is not None)
+
 
 def by_sample(z: np.ndarray) -> Amplitudes:
-    """From z by graph, value, replica and look. One graph's samples are groups of replicas."""
-    graphs, values, _, looks = z.shape
-    z = z.reshape(graphs, values, -1, RUNGS, looks).swapaxes(1, 2)
-    return z if graphs > 1 else z.reshape(LANES // RUNGS, -1, values, RUNGS, looks)
+    """From z by graph, value, replica and time. One graph's samples are groups of replicas."""
+    graphs, values, _, times = z.shape
+    z = z.reshape(graphs, values, -1, RUNGS, times).swapaxes(1, 2)
+    return z if graphs > 1 else z.reshape(LANES // RUNGS, -1, values, RUNGS, times)
 
 
 class Ladder:
@@ -72,6 +77,7 @@ class Ladder:
         self._longest = longest
         self._graphs = 1
         self._moves = 0
+        self._last_sound: _Round | None = None
         self._was_shortened = self._was_prolonged = False
 
     def outcome(self) -> Outcome:
@@ -84,9 +90,18 @@ class Ladder:
                 continue
             settled = last.has_forgotten and (last.growth is None or self._is_steady(last.growth))
             in_place = self._widen(last) if last.growth is None else self._aim(last, last.growth)
+            if self._may_drift and in_place and last.is_sound:
+                self._last_sound = last
             outcome = self._decide(last, in_place, settled)
             if outcome is not None:
                 return outcome
+
+    def _unresolved(self) -> Outcome:
+        """On a given graph, long runs can drown in noise. Then go back to shorter ones."""
+        sound = self._last_sound
+        if sound is None or sound.growth is None:
+            return Outcome("unresolved")
+        return verdict(sound.growth, sound.pair, self._span)
 
     def _decide(self, last: _Round, in_place: bool, settled: bool) -> Outcome | None:
         """The outcome, or None after preparing another round."""
@@ -96,13 +111,13 @@ class Ladder:
             self._top /= 2 if runaway else 1
         elif not settled:
             if self._steps == self._longest:
-                return Outcome("unresolved" if self._was_shortened else "ageing")
+                return self._unresolved() if self._was_shortened else Outcome("ageing")
             self._steps *= 2
             self._moves = min(self._moves, _MOST_MOVES - _MOVES_AFTER_DOUBLING)
         elif self._graphs < self._order.experiment.graphs:
             self._graphs, self._moves = self._order.experiment.graphs, 0
         elif last.growth is None or not in_place:
-            return Outcome("unresolved")
+            return self._unresolved()
         elif self._is_worth_prolonging(last.growth):
             self._steps *= 2
             self._was_prolonged = True
@@ -123,7 +138,6 @@ class Ladder:
             z if order.absorbing else z**2,
             pair,
             absorbing=order.absorbing,
-            stride=runs[0].stride,
             # Any earlier, the spins' memory of their start would pass for a drift.
             drifts_from=self._first_steps / 4 if self._may_drift else math.inf,
         )

@@ -45,11 +45,8 @@ _LEAST_FORGETTING = 0.01
 """For a spin that never forgets its own value, which would make its gains infinite."""
 
 
-class Pattern(NamedTuple):
-    """A sign for each node, or for each population of an ensemble; 0 for those left out."""
-
-    signs: Int[np.ndarray, " part"]
-    by_population: bool
+Pattern = Int[np.ndarray, " part"]
+"""A sign for each node, or for each population of an ensemble; 0 for those left out."""
 
 
 class _LeadingBias(NamedTuple):
@@ -152,10 +149,10 @@ def likely_patterns(
     found = _modules_and_whole(links)
     if graph is None:
         found = [_by_population(signs, wiring) for signs in found]
-    *modules, whole = (Pattern(signs.astype(np.int8), graph is None) for signs in found)
-    modules = [module for module in modules if module.signs.any()]
-    is_uniform = abs(whole.signs.mean()) == 1 or not whole.signs.any()
-    if graph is not None and not is_uniform and np.count_nonzero(whole.signs) < FEWEST_NODES:
+    *modules, whole = (signs.astype(np.int8) for signs in found)
+    modules = [module for module in modules if module.any()]
+    is_uniform = abs(whole.mean()) == 1 or not whole.any()
+    if graph is not None and not is_uniform and np.count_nonzero(whole) < FEWEST_NODES:
         return [*modules] or [None]
     return [*modules, None if is_uniform else whole]
 

@@ -95,7 +95,7 @@ def _replicas_needed(experiment: Experiment, patterns: list[Pattern | None]) -> 
     """On a given graph, a pattern of few nodes makes up for its noise with more replicas."""
     if experiment.graph is None:
         return LANES
-    sizes = [experiment.size if x is None else np.count_nonzero(x.signs) for x in patterns]
+    sizes = [experiment.size if x is None else np.count_nonzero(x) for x in patterns]
     wanted = min(_SPINS_IN_PATTERN / min(sizes), _SPINS_IN_GRAPH / experiment.size, _MOST_REPLICAS)
     return max(LANES, 1 << int(np.log2(max(wanted, 1))))
 

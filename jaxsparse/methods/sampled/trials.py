@@ -83,7 +83,7 @@ class Fading(Trials):
     def _probe_from(self, value: float, start: float) -> Probe:
         steps = self._short(value)
         self.order.experiment.expect(steps)
-        (z,), _, recall = self.order.series(0, [value], steps, np.array([start]))
+        (z,), recall = self.order.series(0, [value], steps, np.array([start]))
         early, late = _early_and_late(z)
 
         amplitude = max(late.mean(), _error(late))
@@ -131,8 +131,8 @@ class Fading(Trials):
 
 def _early_and_late(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each replica's mean over the second quarter of its run, and over the second half."""
-    looks = z.shape[-1] + 1
-    return z[:, looks // 4 : looks // 2].mean(axis=1), z[:, looks // 2 :].mean(axis=1)
+    steps = z.shape[-1] + 1
+    return z[:, steps // 4 : steps // 2].mean(axis=1), z[:, steps // 2 :].mean(axis=1)
 
 
 def _error(values: np.ndarray) -> float:

@@ -81,10 +81,10 @@ def value_and_error(growth: GrowthFit) -> tuple[float, float]:
     """p_c, and its error from noise, from the finite time and from the finite size."""
     if growth.limit is None:
         value, noise = growth.critical
-        from_time = float(beyond_noise(*growth.shift))
+        from_time = max(float(beyond_noise(*growth.shift)), abs(growth.drift.value))
     else:
         value, noise = growth.limit
-        from_time = _DOUBTED_EXTRAPOLATION * abs(value - growth.critical.value)
+        from_time = _DOUBTED_EXTRAPOLATION * abs(growth.drift.value)
     return value, math.hypot(noise, from_time, growth.rounding / 2)
 
 
