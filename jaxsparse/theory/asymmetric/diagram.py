@@ -26,8 +26,8 @@ from jaxsparse.theory.asymmetric import bifurcations
 from jaxsparse.theory.asymmetric.bifurcations import Bifurcation
 from jaxsparse.theory.asymmetric.curves import (
     MOST_TRIALS,
-    Curves,
     Arc,
+    Curves,
     Waypoint,
     corrected,
     follow,

@@ -18,8 +18,8 @@ from jaxsparse.model.model import is_valid
 from jaxsparse.theory.asymmetric import bifurcations
 from jaxsparse.theory.asymmetric.bifurcations import Bifurcation
 from jaxsparse.theory.asymmetric.curves import (
-    Curves,
     Arc,
+    Curves,
     Waypoint,
     corrected,
     follow,
