@@ -1,13 +1,19 @@
-"""The closure: python -m benchmarks.closure [speed] [gradient] [errors] [graphs] [warning]"""
+"""The closure. Run as `python -m benchmarks.closure [PART ...]`.
+
+The parts are speed, gradient, errors, graphs, warning, uniform and loops.
+"""
 
 import sys
 import warnings
 
 import jax
+import networkx as nx
 import numpy as np
 
 import jaxsparse as js
 from benchmarks.timing import best_of, peak_gigabytes, report, timed
+from jaxsparse.theory.memory.loops import LONGEST_ROUTE, meeting_chance
+from jaxsparse.theory.memory.network import Wiring
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", js.AccuracyWarning)
@@ -107,7 +113,40 @@ def warning():
         print(f"  {low} to {high}: {errors}\n       noise: {noise}", flush=True)
 
 
+def loops():
+    print("Memory(1) on ferromagnets at tanh(beta) = 1.2 / (k - 1): largest error to t = 30")
+    for name, wiring in {
+        "square lattice, 32 x 32": nx.grid_graph((32, 32), periodic=True),
+        "Watts-Strogatz, 1,024 nodes, p = 0.05": nx.watts_strogatz_graph(1024, 4, 0.05, seed=0),
+        "cubic lattice, 10 x 10 x 10": nx.grid_graph((10, 10, 10), periodic=True),
+        "Watts-Strogatz, 1,024 nodes, p = 0.3": nx.watts_strogatz_graph(1024, 4, 0.3, seed=0),
+        "random 4-regular, 256 nodes": nx.random_regular_graph(4, 256, seed=0),
+        "random 4-regular, 1,024 nodes": nx.random_regular_graph(4, 1024, seed=0),
+    }.items():
+        graph = js.Graph.from_networkx(nx.convert_node_labels_to_integers(wiring))
+        response = 1.2 / (graph.num_links / graph.size - 1)
+        case = js.Model.from_graph(graph, beta=np.arctanh(response), m0=0.4, normalize=False)
+        responses, everywhere = np.full(graph.num_links, response), np.ones(graph.size, bool)
+        chance = meeting_chance(Wiring.of(graph), responses, LONGEST_ROUTE, everywhere)
+        runs = js.simulate(jax.random.key(0), case, 30, graph=graph, replicas=8192, progress=False)
+        error = abs(solve(case, 30, 1, graph=graph) - runs.mean).max()
+        print(f"{name}: chance {chance:.3f}, error {error:.3f}, noise {runs.stderr.max():.3f}")
+
+
+def uniform():
+    print("Memory(3) on a 3-regular ferromagnet from m0 = 0.2: largest error in m(t) to t = 200")
+    ferromagnet = model(js.Regular(3), 1, 1, 1, 0.2)
+    graph = js.sample_graph(jax.random.key(0), ferromagnet, 20_000)
+    for x in (0.7, 1.0, 1.3, 1.7):
+        case = ferromagnet.replace(beta=3 * np.arctanh(np.sqrt(x / 2)))
+        runs = js.simulate(jax.random.key(1), case, 200, graph=graph, replicas=64, progress=False)
+        error = abs(solve(case, 200, 3) - runs.mean).max()
+        print(f"x = {x}: error {error:.3f}, noise {runs.stderr.max():.3f}")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (gradient, speed, errors, graphs, warning)}
+    parts = {
+        part.__name__: part for part in (gradient, speed, errors, graphs, warning, uniform, loops)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

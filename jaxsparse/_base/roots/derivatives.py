@@ -5,21 +5,22 @@ lets a failed element's NaN reach the parameters that it shares with the others.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxsparse._base import checks
 from jaxsparse._base.programs import program
 from jaxsparse._base.roots.krylov import gmres
 
 T = TypeVar("T")
 
 
-def implicit(residual: Callable[[T, Any], T], solution: T, parameters: Any) -> T:
+def implicit(residual: Callable[[T, PyTree], T], solution: T, parameters: PyTree) -> T:
     """`solution`, with the derivatives that `residual(solution, parameters) = 0` implies.
 
     They hold to every order, in forward and reverse mode. `residual` must not close over traced
@@ -29,7 +30,7 @@ def implicit(residual: Callable[[T, Any], T], solution: T, parameters: Any) -> T
 
 
 @eqx.filter_custom_jvp
-def _implicit(solution: Any, parameters: Any, *, residual: Callable) -> Any:
+def _implicit(solution: PyTree, parameters: PyTree, *, residual: Callable) -> PyTree:
     return solution
 
 
@@ -46,14 +47,14 @@ def _implicit_jvp(primals: tuple, tangents: tuple, *, residual: Callable) -> tup
     return solution, unflatten(-_solve(jacobian, forcing))
 
 
-def _moving(tangents: Any) -> tuple[tuple[int, ...], list[Array]]:
+def _moving(tangents: PyTree) -> tuple[tuple[int, ...], list[Array]]:
     """The places of the parameters that have tangents among all leaves, and those tangents."""
     leaves = jax.tree.leaves(tangents, is_leaf=lambda t: t is None)
     return tuple(i for i, t in enumerate(leaves) if t is not None), jax.tree.leaves(tangents)
 
 
 def _flat_equations(
-    residual: Callable, solution: Any, parameters: Any, chosen: tuple[int, ...]
+    residual: Callable, solution: PyTree, parameters: PyTree, chosen: tuple[int, ...]
 ) -> tuple[Callable[[Array, list[Array]], Array], list[Array]]:
     """The residual as a function of the flat solution and the `chosen` leaves, and those leaves."""
     unflatten = ravel_pytree(solution)[1]
@@ -68,7 +69,7 @@ def _flat_equations(
 
 
 def implicit_last(
-    residual: Callable[[tuple, Any], tuple], solution: tuple, parameters: Any, found: Array
+    residual: Callable[[tuple, PyTree], tuple], solution: tuple, parameters: PyTree, found: Array
 ) -> Array:
     """`implicit(...)[-1]` for a last unknown that is one number, by the adjoint method.
 
@@ -79,7 +80,7 @@ def implicit_last(
 
 
 @eqx.filter_custom_jvp
-def _last(solution: tuple, parameters: Any, found: Array, *, residual: Callable) -> Array:
+def _last(solution: tuple, parameters: PyTree, found: Array, *, residual: Callable) -> Array:
     return solution[-1]
 
 
@@ -97,11 +98,11 @@ def _inner_product(left: list[Array], right: list[Array]) -> Array:
 
 @program("residual", "chosen")
 def _slopes(
-    solution: tuple, parameters: Any, found: Array, residual: Callable, chosen: tuple[int, ...]
+    solution: tuple, parameters: PyTree, found: Array, residual: Callable, chosen: tuple[int, ...]
 ) -> tuple[Array, list[Array]]:
     """The last unknown, and its gradient in the `chosen` leaves of the parameters."""
 
-    def pull_back(solution: tuple, parameters: Any) -> Callable:
+    def pull_back(solution: tuple, parameters: PyTree) -> Callable:
         equations, values = _flat_equations(residual, solution, parameters, chosen)
         return jax.vjp(equations, ravel_pytree(solution)[0], values)[1]
 
@@ -124,28 +125,37 @@ def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
     return jax.lax.custom_linear_solve(matvec, b, gmres, gmres)
 
 
-@jax.jit
+def _may_have_derivative(leaf: object) -> bool:
+    return checks.is_traced(leaf) and eqx.is_inexact_array(leaf)
+
+
 def detach_unless(parameters: T, found: Array) -> T:
     """The parameters, cut off from whatever is computed from them unless `found`.
 
     Zero times NaN is NaN, so masking a failed result would not protect a shared parameter's
     gradient. Masking the parameters does.
     """
-
-    def detached(x: Array) -> Array:
-        return jnp.where(found, x, jax.lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
-
-    return jax.tree.map(detached, parameters)
+    traced, others = eqx.partition(parameters, _may_have_derivative)
+    return eqx.combine(_detached(traced, found), others)
 
 
 @jax.jit
-def nan_unless_found(values: T, found: Array, parameters: Any) -> T:
+def _detached(parameters: T, found: Array) -> T:
+    return jax.tree.map(lambda x: jnp.where(found, x, jax.lax.stop_gradient(x)), parameters)
+
+
+def nan_unless_found(values: T, found: Array, parameters: PyTree) -> T:
     """`values` if `found`, and otherwise NaN. Compute them from `detach_unless(parameters, found)`.
 
     A failure's derivative is NaN when it is asked for, and adds nothing when it is masked out.
     """
+    traced = [leaf for leaf in jax.tree.leaves(parameters) if _may_have_derivative(leaf)]
+    return _nan_unless_found(values, found, traced)
+
+
+@jax.jit
+def _nan_unless_found(values: T, found: Array, leaves: list[Array]) -> T:
     # A constant 1 that has a non-zero derivative of every order in every parameter.
-    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(parameters))
     shifts = (x - jax.lax.stop_gradient(x) for x in leaves)
     carrier = jnp.exp(sum(jnp.sum(jnp.where(jnp.isnan(shift), 0, shift)) for shift in shifts))
 

@@ -6,7 +6,7 @@ in the direction in which the iteration is already moving. Neither is differenti
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,7 @@ def fixed_point(
     step: Callable[[T], T],
     start: T,
     *,
-    tolerance: Any,
+    tolerance: ArrayLike,
     max_steps: ArrayLike,
     positive: bool = False,
 ) -> tuple[T, Array]:

@@ -5,12 +5,12 @@ for a step of the closure costs far more than the solve, and does not say whethe
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsparse._base import checks
 
@@ -93,7 +93,7 @@ class Eigenpair(NamedTuple):
     """
 
     value: Array
-    vector: Any
+    vector: PyTree
     converged: Array
     is_real: Array
 
