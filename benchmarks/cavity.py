@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxsparse as js
+from benchmarks import released
 from benchmarks.timing import best_of, report, timed
 
 ERROR, RUNS = 1e-3, 12
@@ -70,8 +71,18 @@ def poisson(rng, size):
     return rng.poisson(3.0, size)
 
 
+def against_release(degrees):
+    setup = f"model = js.Model({degrees}, js.PlusMinus(0.95), beta=2.0, epsilon=1)"
+    before, now = released.compare(setup, "js.cavity_fields(model).magnetization", warm=10)
+    np.testing.assert_allclose(now.value, before.value, atol=1e-6, equal_nan=False)
+    label = f"{degrees}: warm {1e3 * now.wall:.1f} ms, over that of {released.RELEASE}"
+    report(label, now.wall / before.wall, "x", at_most=1)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     regular = js.Model(js.Regular(3), js.PlusMinus(0.95), beta=2.0, epsilon=1)
     compare("3-regular", regular, lambda *_: 3, lambda *_: 2)
     compare("Poisson c = 3", regular.replace(degrees=js.Poisson(3.0), eta=0.9), poisson, poisson)
+    against_release("js.Regular(3)")
+    against_release("js.Poisson(3.0)")

@@ -1,11 +1,18 @@
 """First calls, which are mostly compiling, against the released code's.
 
 Run as `python -m benchmarks.first_calls [NAME ...]`. Imports and building the model are not timed.
+The JAX is that of the Python which runs this, so run it once for each release. With `--network FILE`
+it times `jaxsparse compare` on that file instead, imports included.
 """
 
 import argparse
+import resource
+import subprocess
+import sys
+import tempfile
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from benchmarks import released
@@ -17,7 +24,8 @@ class Case(NamedTuple):
     setup: str
     call: str
     tolerance: float  # how far the two answers may differ
-    target: float
+    target: float | None  # the least speed-up
+    most_seconds: float | None = None
 
 
 def model(degrees, epsilon):
@@ -38,6 +46,14 @@ CASES = {
         "js.evolve(model, 100, method=js.Memory(2)).magnetization",
         1e-8,
         2,
+    ),
+    "long": Case(
+        "evolve, Poisson c = 3, Memory(3), 1,000 steps",
+        model("js.Poisson(3.0)", 0.5),
+        "js.evolve(model, 1000, method=js.Memory(3)).magnetization",
+        1e-8,
+        None,
+        most_seconds=6,
     ),
     "gradient": Case(
         "gradient of eta_c, 3-regular, Memory(3)",
@@ -72,6 +88,20 @@ def run(case, rounds):
     show("working tree", now)
     report("  speed-up in wall time", before.wall / now.wall, "x", at_least=case.target)
     report("  speed-up in processor time", before.processor / now.processor, "x")
+    return now
+
+
+def compare_command(path):
+    for flags in ([], ["--no-ensemble"], ["--no-ensemble", "--no-transition"]):
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        with tempfile.TemporaryDirectory() as folder:
+            command = ["compare", "--network", path, "--no-cache", "--out", folder, *flags]
+            subprocess.run(
+                [sys.executable, "-m", "jaxsparse", *command], capture_output=True, check=True
+            )
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+        seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+        report(f"compare {' '.join(flags)}: processor time", seconds, "s", at_most=20)
 
 
 if __name__ == "__main__":
@@ -79,13 +109,21 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--rounds", type=int, default=1, help="keep the fastest of this many runs")
     parser.add_argument("--alone", action="store_true", help="time the working tree only")
+    parser.add_argument("--network", metavar="FILE", help="time `jaxsparse compare` on this file")
     arguments = parser.parse_args()
+    print(f"JAX {jax.__version__}")
+    if arguments.network:
+        compare_command(arguments.network)
+        sys.exit()
     if unknown := set(arguments.names) - set(CASES):
         parser.error(f"unknown case {unknown.pop()}; choose from {', '.join(CASES)}")
     for name in arguments.names or CASES:
         case = CASES[name]
         print(f"First {case.label}", flush=True)
         if arguments.alone:
-            show("working tree", released.measure(released.WORKING_TREE, case.setup, case.call))
+            now = released.measure(released.WORKING_TREE, case.setup, case.call)
+            show("working tree", now)
         else:
-            run(case, arguments.rounds)
+            now = run(case, arguments.rounds)
+        if case.most_seconds:
+            report("  wall time", now.wall, "s", at_most=case.most_seconds)

@@ -101,7 +101,7 @@ class Memory(Method):
             )
         return None if graph is None else planning.refusal(model, graph)
 
-    def _closure(self, model: Model, graph: Graph | None, job: planning.Job) -> Closure:
+    def _closure(self, model: Model, graph: Graph | None, job: planning.Workload) -> Closure:
         if graph is not None:
             return planning.closure_of(model, Wiring.of(graph), self.depth, self.resolution, job)
         return planning.ensemble_closure(model, self.depth, self.classes, job)
@@ -113,7 +113,7 @@ class Memory(Method):
         elif graph is None and is_asymmetric(model):
             later = asymmetric_series.magnetization(model, steps)
         else:
-            closure = self._closure(model, graph, planning.Job(steps))
+            closure = self._closure(model, graph, planning.Workload(steps))
             least = _SHARED_HORIZON if graph is None else _SHARED_HORIZON_ON_GRAPHS
             later = series.magnetization(model, closure, steps, least)
             accuracy.warn_if_doubtful(model, closure, graph, "series", steps=steps)

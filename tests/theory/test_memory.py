@@ -170,6 +170,8 @@ def warns(call):
 def test_a_warning_where_frozen_disorder_is_strong():
     cold = js.Model(js.Regular(3), js.PlusMinus(0.7), beta=8.0, epsilon=0.5, m0=0.4)  # x = 0.98
     assert warns(lambda: closure(cold, 9, 1))
+    with pytest.warns(js.AccuracyWarning, match="Check with method=jaxsparse.Compressed"):
+        closure(cold, 9, 1)
     assert not warns(lambda: closure(cold.replace(beta=2.0), 9, 1))  # x = 0.34
     # The closure is exact so early, and has less to forget without disorder.
     assert not warns(lambda: closure(cold, 2, 1))
@@ -233,3 +235,35 @@ def test_scaling_couplings_and_fields_changes_nothing_at_zero_temperature(scale,
         return closure(model.replace(theta=field * scale / 3), 9, 1)
 
     assert_allclose(run(scale), run(3.0), atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("degrees", "rule", "depth"),
+    [(js.Degrees([0.1] * 10), js.Glauber(), 3), (js.Regular(40), js.MajorityVote(0.0), 2)],
+    ids=["mixed", "many"],
+)
+def test_many_inputs_are_summed_alike_with_and_without_tracing(degrees, rule, depth):
+    # A plain call counts the inputs at the oldest time, and a traced one transforms them.
+    model = MIXED.replace(degrees=degrees, rule=rule)
+    traced = jax.jit(lambda model: closure(model, 8, depth))
+    for case in (model, model.replace(beta=np.inf, m0=1.0, eta=1.0, theta=np.zeros(8))):
+        assert_allclose(closure(case, 8, depth), traced(case), atol=1e-11)
+
+
+def test_populations_are_refused_with_a_method_that_works():
+    half = js.Population(0.5, js.Regular(3), {"a": (1.0, js.PlusMinus(1.0))})
+    model = js.Model.from_populations({"a": half, "b": half}, beta=1.0, epsilon=1)
+    method = js.Memory(1)
+    for call in (
+        lambda: js.evolve(model, 9, method=method),
+        lambda: js.stationary(model, method=method),
+        lambda: js.critical_point(model, "beta", method=method),
+        lambda: js.stationary(model),
+        lambda: js.critical_point(model, "beta"),
+    ):
+        with pytest.raises(ValueError, match="cannot tell populations apart.*Compressed.*Sampled"):
+            call()
+    for call in (js.cavity_fields, js.multicritical_point):
+        with pytest.raises(ValueError, match="cannot tell populations apart.*Sampled"):
+            call(model)

@@ -52,6 +52,10 @@ def test_each_parameter_finds_the_same_point_and_slope():
     for shift, ordered in ((-1e-3, False), (1e-3, True)):
         near = critical.replace(eta=0.8 + shift, m0=0.4)
         assert (js.stationary(near, method=method).magnetization > 1e-3) == ordered
+    # A continuous transition: m^2 grows in proportion to the distance.
+    near = [critical.replace(eta=0.8 + shift, m0=0.4) for shift in (1e-4, 4e-4)]
+    smaller, larger = (js.stationary(x, method=method).magnetization for x in near)
+    assert beta_c(0.5).continuous and abs(larger / smaller - 2) < 0.01
     assert beta_c(0.5, eta=0.3).status == "no_transition"
 
     def epsilon_c(beta):

@@ -216,3 +216,37 @@ def test_errors_name_a_method_that_works():
         js.stationary(PLAIN.replace(beta=np.inf), graph=hub, method=js.Memory(1))
     with pytest.raises(js.TooLargeError, match="fits is depth=.*Sampled"):
         beta_c(hub, depth=5)
+
+
+@pytest.mark.slow
+def test_each_node_has_the_field_and_start_of_its_population():
+    inputs = {"a": (1.0, js.PlusMinus(1.0))}
+    populations = {
+        "b": js.Population(0.5, js.Regular(1), inputs, theta=0.2),
+        "a": js.Population(0.5, js.Regular(1), inputs, m0=0.9),
+    }
+    model = js.Model.from_populations(populations, beta=0.9, theta=0.05, m0=0.3, normalize=False)
+    is_b = np.arange(SIZE) % 3 == 0
+    own = {"graph": FERROMAGNET.with_populations(np.where(is_b, "b", "a")), "method": js.Memory(1)}
+    expected = belief_propagation(FERROMAGNET, 0.9, 0.05 + 0.2 * is_b)
+    state = js.stationary(model, **own)
+    assert_allclose(state.site_magnetization, expected, atol=1e-10)
+    assert_allclose(state.population_magnetization, [expected[is_b].mean(), expected[~is_b].mean()])
+    assert_allclose(js.evolve(model, 1, **own).site_magnetization[0], np.where(is_b, 0.3, 0.9))
+
+    assert js.critical_point(model.replace(theta=0.0), "beta", **own).status == "field"
+    unbiased = model.replace({"b.theta": 0.0}, theta=0.0)
+    assert_allclose(js.critical_point(unbiased, "beta", **own).value, beta_c(FERROMAGNET).value)
+    with pytest.raises(ValueError, match="does not know its nodes' populations"):
+        js.evolve(model, 1, graph=FERROMAGNET, method=js.Memory(1))
+
+
+@pytest.mark.slow
+def test_a_function_that_moves_beta_gets_the_quadrature_that_it_needs():
+    graph = with_hub(np.random.default_rng(0))
+    graph = with_couplings(graph, np.where(graph.targets == 0, 200, 1) * graph.couplings)
+    point = js.critical_point(
+        lambda T: PLAIN.replace(beta=1 / T), bracket=(1.0, 5.0), graph=graph, method=js.Memory(1)
+    )
+    assert point.status == "found" and point.continuous
+    assert_allclose(1 / point.value, one_way_threshold(graph), rtol=1e-8)

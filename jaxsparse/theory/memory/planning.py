@@ -24,19 +24,19 @@ _BYTES_PER_MEAN = 32.0
 """A series keeps each node's mean at each time, in a few copies."""
 
 
-class Job(NamedTuple):
+class Workload(NamedTuple):
     """A time series of `steps`; or, if it has a `name`, a search that takes about so many."""
 
     steps: int
     name: str | None = None
 
 
-SEARCH = Job(500, "A search")
-STATIONARY_STATE = Job(100, "The stationary state")
+SEARCH = Workload(500, "A search")
+STATIONARY_STATE = Workload(100, "The stationary state")
 
 
 def _require(
-    cost: Callable[[int, int], limits.Cost], depth: int, job: Job, subject: str, remedy: str
+    cost: Callable[[int, int], limits.Cost], depth: int, job: Workload, subject: str, remedy: str
 ) -> None:
     """Raise unless `cost(depth, steps)` is within the limits. The message says what would fit."""
     least_steps = job.steps if job.name else 1
@@ -51,7 +51,7 @@ def _sampled_remedy() -> str:
     return f"{advice.sampled()} has no such limit."
 
 
-def ensemble_closure(model: Model, depth: int, classes: str, job: Job) -> EnsembleClosure:
+def ensemble_closure(model: Model, depth: int, classes: str, job: Workload) -> EnsembleClosure:
     """The closure of an ensemble, if the job is within the limits."""
 
     def cost(depth: int, steps: int) -> limits.Cost:
@@ -63,7 +63,7 @@ def ensemble_closure(model: Model, depth: int, classes: str, job: Job) -> Ensemb
         remedy = f'classes="degree" is cheaper. {remedy}'
     is_series = job.name is None
     # An ensemble's search often ends early, so only one step of it need fit.
-    _require(cost, depth, job if is_series else Job(1), "Memory", remedy)
+    _require(cost, depth, job if is_series else Workload(1), "Memory", remedy)
     return EnsembleClosure(depth, classes, values_only=is_series and not checks.is_traced(model))
 
 
@@ -135,7 +135,7 @@ def closure_of(
     wiring: Wiring,
     depth: int,
     resolution: int | None,
-    job: Job,
+    job: Workload,
     reach: np.ndarray | None = None,
 ) -> GraphClosure:
     """The closure on a graph, if the job is within the limits.
