@@ -1,8 +1,8 @@
 """First calls, which are mostly compiling, against the released code's.
 
 Run as `python -m benchmarks.first_calls [NAME ...]`. Imports and building the model are not timed.
-The JAX is that of the Python which runs this, so run it once for each release. With `--network FILE`
-it times `jaxsparse compare` on that file instead, imports included.
+Run it under each release of JAX. With `--network FILE` it times `jaxsparse compare` on that file
+instead, imports included.
 """
 
 import argparse

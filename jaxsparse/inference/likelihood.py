@@ -7,10 +7,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsparse._base import checks
 from jaxsparse.inference.data.magnetizations import Magnetizations
-from jaxsparse.inference.data.patterns import Patterns
+from jaxsparse.inference.data.patterns import WindowPatterns
 from jaxsparse.inference.data.trajectories import Trajectories
 from jaxsparse.inference.objectives import path_laws, populations
-from jaxsparse.inference.objectives.least_squares import Series
+from jaxsparse.inference.objectives.least_squares import PredictedSeries
 from jaxsparse.methods import Method, Question, Sampled, checked_method
 from jaxsparse.model import Model
 from jaxsparse.model.ensemble import describe
@@ -87,7 +87,7 @@ def log_likelihood(
                 "the likelihood of Magnetizations needs two or more runs that differ, to measure "
                 "their noise; fit gives estimates without it"
             )
-        return _gaussian(data, Series(data.steps, method, data.population_names)(model))
+        return _gaussian(data, PredictedSeries(data.steps, method, data.population_names)(model))
 
     kind = path_laws.choose(model, data.steps, likelihood)
     if kind != "paths" and likelihood is None:
@@ -113,7 +113,7 @@ def _multinomial(
     model: Model,
     laws: path_laws.WindowLaws,
     counts: Array,
-    patterns: Patterns,
+    patterns: WindowPatterns,
     names: tuple[str, ...] | None,
 ) -> Array:
     P, seen = patterns.probabilities(laws.tables), counts > 0
@@ -128,7 +128,7 @@ def _multinomial(
     return checks.nan_unless(jnp.where(impossible, -jnp.inf, total), valid)
 
 
-def _can_start(m0: Float[Array, " stratum"], patterns: Patterns) -> Bool[Array, " pattern"]:
+def _can_start(m0: Float[Array, " stratum"], patterns: WindowPatterns) -> Bool[Array, " pattern"]:
     """Whether m0 allows each pattern's spin at t = 0, if it has one."""
     allowed = []
     for times, stratum, _ in patterns.blocks():

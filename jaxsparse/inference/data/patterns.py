@@ -48,7 +48,7 @@ class WindowBlock(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Patterns:
+class WindowPatterns:
     """The patterns of one kind of likelihood, for records of `steps` steps, with or without `gaps`.
 
     Laws come as one array of shape (..., window, path) for each block, and values on patterns as

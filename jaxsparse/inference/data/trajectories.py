@@ -11,7 +11,7 @@ from jaxsparse._base import checks
 from jaxsparse._base.arrays import on_device
 from jaxsparse._base.records import Record
 from jaxsparse.inference.data import observations
-from jaxsparse.inference.data.patterns import KINDS, Patterns
+from jaxsparse.inference.data.patterns import KINDS, WindowPatterns
 from jaxsparse.inference.spins import as_signs, missing
 
 _LONGEST_UNQUESTIONED = 32
@@ -20,7 +20,7 @@ _LONGEST_UNQUESTIONED = 32
 class PatternCounts(NamedTuple):
     """How many rows show each pattern."""
 
-    patterns: Patterns
+    patterns: WindowPatterns
     counts: Int[Array, " pattern"]
 
 
@@ -106,9 +106,9 @@ class Trajectories(Record):
         """For a kind of likelihood: all that it needs of the rows."""
         return PatternCounts(self._patterns(likelihood), self._counts[likelihood])
 
-    def _patterns(self, kind: str) -> Patterns:
+    def _patterns(self, kind: str) -> WindowPatterns:
         strata = 1 if self.population_names is None else len(self.population_names)
-        return Patterns(kind, self.steps, self._gaps, strata)
+        return WindowPatterns(kind, self.steps, self._gaps, strata)
 
 
 def _signs(array: np.ndarray) -> np.ndarray:

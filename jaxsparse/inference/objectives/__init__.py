@@ -14,7 +14,7 @@ from jaxsparse.inference.objectives.goodness import Goodness
 from jaxsparse.model import Model
 
 
-class Point(NamedTuple):
+class CostPoint(NamedTuple):
     """The cost, which is minus the log-likelihood up to a constant, and its expansion at `x`.
 
     `full_scale` is the information that a well-determined parameter of size one would have.
@@ -54,8 +54,8 @@ class Objective(Protocol):
     def predictor(self) -> Callable[[Model], PyTree]:
         """A hashable function from a model to its predictions."""
 
-    def expand(self, x: np.ndarray, values: PyTree, slopes: PyTree) -> Point:
+    def expand(self, x: np.ndarray, values: PyTree, slopes: PyTree) -> CostPoint:
         """The cost about `x`, from the predictions and their derivatives along a first axis."""
 
-    def assess(self, point: Point, inverse: np.ndarray, rank: int) -> Assessment:
+    def assess(self, point: CostPoint, inverse: np.ndarray, rank: int) -> Assessment:
         """Errors and goodness of fit, given the inverse and the rank of the information."""

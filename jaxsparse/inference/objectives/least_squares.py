@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsparse._base import limits
 from jaxsparse.inference.data.magnetizations import Magnetizations
-from jaxsparse.inference.objectives import Assessment, Point, goodness, populations
+from jaxsparse.inference.objectives import Assessment, CostPoint, goodness, populations
 from jaxsparse.inference.objectives.goodness import Goodness
 from jaxsparse.methods import Method
 from jaxsparse.model import Model
@@ -21,7 +21,7 @@ _WELL_DETERMINED_SLOPE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
-class Series:
+class PredictedSeries:
     """The theory's m(t), or that of the named populations end to end, as a hashable function."""
 
     steps: int
@@ -53,7 +53,7 @@ class LeastSquares:
     kind = "gaussian"
 
     def __init__(self, data: Magnetizations, method: Method | None) -> None:
-        self.predictor = Series(data.steps, method, data.population_names)
+        self.predictor = PredictedSeries(data.steps, method, data.population_names)
         self.noise = data.noise().on_host()
         self.shape = data.mean.shape
         self.runs = np.stack([run.T.ravel() for run in np.asarray(data.runs, float)])
@@ -65,11 +65,11 @@ class LeastSquares:
         """In units of the noise of the mean."""
         return np.sqrt(len(self.runs)) * self.noise.whiten(values)
 
-    def expand(self, x: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Point:
+    def expand(self, x: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> CostPoint:
         residual = self._whitened(self.runs.mean(axis=0) - values)
         jacobian = self._whitened(slopes)
         usual_slopes = _WELL_DETERMINED_SLOPE * self.noise.gains(values.size)
-        return Point(
+        return CostPoint(
             x=x,
             cost=residual @ residual / 2,
             gradient=-jacobian @ residual,
@@ -78,7 +78,7 @@ class LeastSquares:
             prediction=_Prediction(values, jacobian),
         )
 
-    def assess(self, point: Point, inverse: np.ndarray, rank: int) -> Assessment:
+    def assess(self, point: CostPoint, inverse: np.ndarray, rank: int) -> Assessment:
         fitted = point.prediction.values.reshape(self.shape[::-1]).T
         if self.noise.kind == "unknown":
             return Assessment(np.nan, fitted, None, 0.0, Goodness())
@@ -89,7 +89,9 @@ class LeastSquares:
             variability, dof, test = self._with_fixed_weights(point, inverse, left_to_test)
         return Assessment(float(self.noise.constant) - point.cost, fitted, variability, dof, test)
 
-    def _with_sample_weights(self, point: Point, left: int) -> tuple[np.ndarray, float, Goodness]:
+    def _with_sample_weights(
+        self, point: CostPoint, left: int
+    ) -> tuple[np.ndarray, float, Goodness]:
         """Rao's growth-curve intervals and Hotelling's test, which are exact for Gaussian runs."""
         count, hotelling = len(self.runs), 2 * point.cost
         dof = count - 1 - left
@@ -101,7 +103,7 @@ class LeastSquares:
         return variability, dof, Goodness(statistic, left, p_value)
 
     def _with_fixed_weights(
-        self, point: Point, inverse: np.ndarray, left: int
+        self, point: CostPoint, inverse: np.ndarray, left: int
     ) -> tuple[np.ndarray, float, Goodness]:
         """An estimate is then a mean over runs, so Student's t applies as it stands."""
         (values, jacobian), count = point.prediction, len(self.runs)

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from jaxsparse._base import checks
 from jaxsparse.inference.data.patterns import LONGEST_LAG
 from jaxsparse.inference.data.trajectories import Trajectories
-from jaxsparse.inference.objectives import Assessment, Point, goodness, path_laws
+from jaxsparse.inference.objectives import Assessment, CostPoint, goodness, path_laws
 from jaxsparse.model import Model
 from jaxsparse.theory.star.bases import path_spins
 
@@ -74,7 +74,7 @@ class Multinomial:
         if self.run is not None:
             self.notes.append("Errors allow for dependence within each marked run.")
 
-    def expand(self, x: np.ndarray, values: PyTree, slopes: PyTree) -> Point:
+    def expand(self, x: np.ndarray, values: PyTree, slopes: PyTree) -> CostPoint:
         # A floor keeps the cost finite far from the optimum. Normalising afresh cancels the part
         # of the rounding error that would grow with the number of rows.
         floor = checks.rounding_unit() / 8
@@ -89,7 +89,7 @@ class Multinomial:
         # An empty pattern of probability zero bounds a parameter to about one count, not exactly.
         impossible = (self.counts == 0) & (self.patterns.probabilities(values.tables) <= floor / 8)
         weights = np.where(impossible, self.trials**2, self.trials / P)
-        return Point(
+        return CostPoint(
             x=x,
             cost=np.sum(scipy.special.kl_div(self.counts, self.trials * P)),
             gradient=jacobian @ (self.trials - self.counts / P),
@@ -98,7 +98,7 @@ class Multinomial:
             prediction=_Expected(tables, P, jacobian, impossible, max(float(values.noise), floor)),
         )
 
-    def assess(self, point: Point, inverse: np.ndarray, rank: int) -> Assessment:
+    def assess(self, point: CostPoint, inverse: np.ndarray, rank: int) -> Assessment:
         expected, P = point.prediction, point.prediction.P
         # The independent units are the runs, or else the rows.
         unit = np.arange(len(self.spins)) if self.run is None else self.run

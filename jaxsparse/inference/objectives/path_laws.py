@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsparse._base import checks, limits
-from jaxsparse.inference.data.patterns import KINDS, LONGEST_LAG, LONGEST_WINDOW, Patterns
+from jaxsparse.inference.data.patterns import KINDS, LONGEST_LAG, LONGEST_WINDOW, WindowPatterns
 from jaxsparse.inference.objectives import populations
 from jaxsparse.methods import Method, Question, Sampled
 from jaxsparse.model import Model
@@ -24,7 +24,7 @@ from jaxsparse.theory.star.plan import Plan, resolved
 
 
 class WindowLaws(NamedTuple):
-    """The laws of each block of `Patterns`, and a bound on the absolute error of an entry."""
+    """The laws of each block of `WindowPatterns`, and a bound on the absolute error of an entry."""
 
     tables: list[Float[Array, "_window _path"]]
     noise: Float[Array, ""]
@@ -97,7 +97,7 @@ def choose(
         wanted = "paths" if cost.work <= most_work and limits.fits(cost) else None
     kind = wanted or next(kind for kind in reversed(KINDS) if not _refusal(model, kind))
 
-    if not Patterns(kind, steps, gaps=False).possible:
+    if not WindowPatterns(kind, steps, gaps=False).possible:
         _checked_plan(model, kind, steps)  # Its limit is usually the lower one.
         longest = LONGEST_WINDOW * (1 if kind == "paths" else 2) - 1
         raise limits.TooLargeError(
@@ -162,7 +162,7 @@ def _pair_laws(
     steps = len(later)
     m = jnp.concatenate([describe(model).m0[None], later.reshape(steps, plan.types)])
     products = series.lagged_products(model, plan, m, min(LONGEST_LAG, steps))
-    first, second = Patterns("pairs", steps, gaps=False).windows()[0].T
+    first, second = WindowPatterns("pairs", steps, gaps=False).windows()[0].T
     moments = jnp.stack([m[first], m[second], products[first, second - first - 1]])
 
     a, b = path_spins(2).T

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from jaxsparse.inference.objectives import Assessment, Point
+from jaxsparse.inference.objectives import Assessment, CostPoint
 from jaxsparse.inference.optimization.restarts import Optima
 from jaxsparse.inference.optimization.scoring import descend, rank_tolerance, scaled_information
 from jaxsparse.inference.optimization.space import Space
@@ -33,7 +33,7 @@ class Curvature(NamedTuple):
     inert: np.ndarray
 
 
-def _curvature(space: Space, point: Point, *, hold_edges: bool = False) -> Curvature:
+def _curvature(space: Space, point: CostPoint, *, hold_edges: bool = False) -> Curvature:
     """Split the directions into the determined and the flat, perhaps only along the boundary."""
     information, size = scaled_information(space, point), point.full_scale
     directions, scale = space.directions(space.on_edge(point.x) & hold_edges), space.scale(point.x)

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxsparse._base import checks
 from jaxsparse._base.arrays import on_device
-from jaxsparse.inference.objectives import Objective, Point
+from jaxsparse.inference.objectives import CostPoint, Objective
 from jaxsparse.inference.optimization.scoring import Descent, descend
 from jaxsparse.inference.optimization.space import Placement, Space, unpack
 from jaxsparse.model import Model
@@ -48,13 +48,13 @@ class Optima:
     ) -> None:
         self.model, self.space, self.objective, self.max_steps = model, space, objective, max_steps
         self.descents: list[Descent] = []
-        self.visited: list[Point] = []
+        self.visited: list[CostPoint] = []
         self.evaluations = 0
         self.obstacle = ""
         self._placement = space.placement(model)
         self._rng, self._tick = np.random.default_rng(0), tick
 
-    def evaluate(self, x: np.ndarray) -> Point | None:
+    def evaluate(self, x: np.ndarray) -> CostPoint | None:
         """The cost and its expansion at `x`, or None where the theory has no answer."""
         result, inside = self._predict(x), self.space.off_edges(x)
         if result is None and (inside != x).any():
@@ -112,14 +112,14 @@ class Optima:
             self._descend(self.evaluate(lowest.x))
         return better
 
-    def _descend(self, start: Point | None) -> None:
+    def _descend(self, start: CostPoint | None) -> None:
         if start is not None:
             found = descend(
                 self.evaluate, self.space, start, self.max_steps, abandon=self._is_known
             )
             self.descents.append(found)
 
-    def _is_known(self, point: Point) -> bool:
+    def _is_known(self, point: CostPoint) -> bool:
         """Whether a descent has come within the errors of an optimum that is at least as good."""
         for known, converged, *_ in self.descents:
             offset = point.x - known.x

@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.optimize
 
 from jaxsparse._base import checks
-from jaxsparse.inference.objectives import Point
+from jaxsparse.inference.objectives import CostPoint
 from jaxsparse.inference.optimization.space import Space
 
 _FIRST_DAMPING = 1e-4
@@ -23,7 +23,7 @@ _WELL_WITHIN_ERRORS = 0.02
 _HEAVY_ROW = 1e4
 """The weight that makes a least-squares row a constraint, to half of float64's digits."""
 
-Evaluate = Callable[[np.ndarray], Point | None]
+Evaluate = Callable[[np.ndarray], CostPoint | None]
 """Gives None where the theory has no answer."""
 
 
@@ -32,13 +32,13 @@ def rank_tolerance() -> float:
     return max(checks.rounding_unit() / 4, 1e-12)
 
 
-def scaled_information(space: Space, point: Point) -> np.ndarray:
+def scaled_information(space: Space, point: CostPoint) -> np.ndarray:
     """The information in units of `space.scale`."""
     scale = space.scale(point.x)
     return point.information * np.outer(scale, scale)
 
 
-def bounded_step(space: Space, point: Point, damping: float = 0.0) -> tuple[np.ndarray, float]:
+def bounded_step(space: Space, point: CostPoint, damping: float = 0.0) -> tuple[np.ndarray, float]:
     """The best move of the damped quadratic model within the domain, and its predicted gain."""
     scale, movable = space.scale(point.x), space.low < space.high
     step = np.zeros_like(scale)
@@ -66,18 +66,18 @@ class _Proposal(NamedTuple):
 
     x: np.ndarray
     promised: float
-    best: Point
+    best: CostPoint
     damping: float
     corrected: bool = False
 
 
-def _step_from(space: Space, best: Point, damping: float) -> _Proposal:
+def _step_from(space: Space, best: CostPoint, damping: float) -> _Proposal:
     damping = max(damping, rank_tolerance())
     step, promised = bounded_step(space, best, damping)
     return _Proposal(best.x + step, promised, best, damping)
 
 
-def _correction(space: Space, tried: _Proposal, point: Point) -> np.ndarray | None:
+def _correction(space: Space, tried: _Proposal, point: CostPoint) -> np.ndarray | None:
     """For a step that ran up the side of a curved valley, the short way back to its floor."""
     shortfall = point.cost - (tried.best.cost - tried.promised)
     if tried.corrected or shortfall < 0.3 * tried.promised:
@@ -92,7 +92,7 @@ def _correction(space: Space, tried: _Proposal, point: Point) -> np.ndarray | No
     return None
 
 
-def _next_proposal(space: Space, tried: _Proposal, point: Point | None) -> _Proposal:
+def _next_proposal(space: Space, tried: _Proposal, point: CostPoint | None) -> _Proposal:
     """What to try next, given the `point` that a proposal gave."""
     if point is not None and (step := _correction(space, tried, point)) is not None:
         return tried._replace(x=point.x + step, corrected=True)
@@ -107,7 +107,7 @@ def _next_proposal(space: Space, tried: _Proposal, point: Point | None) -> _Prop
 class Descent(NamedTuple):
     """Where a search ended. `unsolved` is a point past which the theory had no answer."""
 
-    point: Point
+    point: CostPoint
     converged: bool
     remaining: float
     unsolved: np.ndarray | None = None
@@ -116,11 +116,11 @@ class Descent(NamedTuple):
 def descend(
     evaluate: Evaluate,
     space: Space,
-    start: Point,
+    start: CostPoint,
     max_steps: int,
     *,
     tolerance: float = 0.0,
-    abandon: Callable[[Point], bool] = lambda point: False,
+    abandon: Callable[[CostPoint], bool] = lambda point: False,
 ) -> Descent:
     """Descend until a full step would gain less than `tolerance`, or than rounding allows."""
     tolerance = max(tolerance, 1e-7, 1e3 * checks.rounding_unit())

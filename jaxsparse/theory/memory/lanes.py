@@ -60,7 +60,7 @@ class WholeSums(NamedTuple):
     sums: Int[Array, " term"]
 
 
-class _Waves(NamedTuple):
+class _NodeWaves(NamedTuple):
     frequencies: Float[Array, "piece wave"]
     """Per unit of unscaled coupling."""
     weights_at: Callable[[Array], Array]
@@ -95,7 +95,7 @@ class Lanes(GraphClosure):
         numbers = self.offsets[:, None] + jnp.arange(self.width)[None, :]
         return numbers.astype(float), self.waves.astype(float)[:, None]
 
-    def _waves_of_tanh(self, model: Model) -> _Waves:
+    def _waves_of_tanh(self, model: Model) -> _NodeWaves:
         """tanh(beta h) = sum_p size_p sin(u_p h), by the midpoint rule on its Fourier integral."""
         reach = self.reach(model)[self.nodes, None]
         u, sizes = quadrature.midpoints(*self._numbered_waves(), reach, network.log_precision())
@@ -106,9 +106,9 @@ class Lanes(GraphClosure):
             phases = u * theta[self.nodes, None]
             return jax.lax.complex(sizes * jnp.sin(phases), -sizes * jnp.cos(phases))
 
-        return _Waves(u * coupling_scale(model), weights_at)
+        return _NodeWaves(u * coupling_scale(model), weights_at)
 
-    def _waves_of_rule(self, model: Model, terms: WholeSums) -> _Waves:
+    def _waves_of_rule(self, model: Model, terms: WholeSums) -> _NodeWaves:
         """The discrete Fourier transform of the rule, over the sums that a node can receive."""
         numbers, count = self._numbered_waves()
         angles = math.pi * (numbers + 0.5) / (2 * count)
@@ -122,9 +122,9 @@ class Lanes(GraphClosure):
             summands = transform * bases.as_complex(means)[:, None]
             return jax.ops.segment_sum(summands, terms.pieces, len(count)) / bases.as_complex(count)
 
-        return _Waves(angles / terms.unit, weights_at)
+        return _NodeWaves(angles / terms.unit, weights_at)
 
-    def _phased(self, cells: LaneCells | None, waves: _Waves) -> _PhasedCells | None:
+    def _phased(self, cells: LaneCells | None, waves: _NodeWaves) -> _PhasedCells | None:
         if cells is None:
             return None
         phases = self.couplings[cells.links, None] * waves.frequencies[cells.pieces]

@@ -71,7 +71,7 @@ def _entries(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return runs, np.arange(runs.size) - _starts(lengths)[runs]
 
 
-class _Layout(NamedTuple):
+class _LaneLayout(NamedTuple):
     """Where the cells of one kind of input go. Cells are numbered down lane 0, then lane 1, ..."""
 
     links: np.ndarray
@@ -85,7 +85,7 @@ class _Layout(NamedTuple):
     cells_used: int
 
     @classmethod
-    def of(cls, wiring: Wiring, links: np.ndarray, piece_nodes: np.ndarray) -> "_Layout":
+    def of(cls, wiring: Wiring, links: np.ndarray, piece_nodes: np.ndarray) -> "_LaneLayout":
         targets = np.asarray(wiring.graph.targets)[links]
         degrees = np.bincount(targets, minlength=wiring.graph.size)
         lengths = degrees[piece_nodes]
@@ -193,8 +193,8 @@ def arrange(wiring: Wiring, unit: float | None, reach: np.ndarray) -> Lanes:
     piece_nodes, piece_numbers = _entries(pieces_of(width))
 
     paired = wiring.is_two_way()[wiring.links]
-    one_way = _Layout.of(wiring, wiring.links[~paired], piece_nodes)
-    two_way = _Layout.of(wiring, wiring.links[paired], piece_nodes)
+    one_way = _LaneLayout.of(wiring, wiring.links[~paired], piece_nodes)
+    two_way = _LaneLayout.of(wiring, wiring.links[paired], piece_nodes)
     largest = np.zeros(0, int) if unit is None else _largest_sums(wiring, unit)[piece_nodes]
     sizes = _Sizes(
         pieces=piece_nodes.size + 1,
