@@ -1,6 +1,6 @@
-"""The simulator against the released code, across rules, and over many sizes.
+"""The simulator against the released code, and across degrees, rules, populations and sizes.
 
-python -m benchmarks.simulator_kernels [release] [rules] [sizes]
+python -m benchmarks.simulator_kernels [release] [degrees] [rules] [populations] [sizes]
 """
 
 import sys
@@ -43,6 +43,50 @@ def release():
         report(f"{label}: {rate:,.0f} M updates/s", before.wall / now.wall, "x", at_least=target)
 
 
+def updates_per_second(model, size):
+    key, steps, replicas = jax.random.key(0), 100, 64
+    options = {"graph": js.sample_graph(key, model, size), "replicas": replicas, "progress": False}
+    seconds = best_of(lambda: js.simulate(key, model, steps, **options).mean, 5)
+    return size * replicas * steps / seconds
+
+
+def degrees():
+    """Links a second, on either side of the widest packed kernel."""
+
+    def links_per_second(degree, bonds):
+        model = js.Model(js.Regular(degree), bonds, beta=2.0, m0=0.9)
+        return degree * updates_per_second(model, 20_000)
+
+    signs, whole = js.PlusMinus(0.8), js.Discrete([-1, 1, 2, 3], [0.25] * 4)
+    packed = links_per_second(30, signs)
+    report("30-regular, ±J: billion links a second", packed / 1e9)
+    for degree, name, bonds, target in [
+        (40, "±J", signs, 0.5),
+        (150, "±J", signs, 0.5),
+        (40, "{-1, 1, 2, 3}", whole, None),
+        (40, "Gaussian", js.Gaussian(1, 1), None),
+    ]:
+        rate = links_per_second(degree, bonds)
+        label = f"{degree}-regular, {name}: {rate / 1e9:.1f} billion, of that rate"
+        report(label, rate / packed, "x", at_least=target)
+
+
+def populations():
+    """One ensemble, split into populations with a field and an m0 each."""
+    law, signs = js.Poisson(3.0), js.PlusMinus(0.8)
+    plain = updates_per_second(js.Model(law, signs, beta=2.0), SIZE)
+    for count in (2, 8):
+        inputs = {f"P{n}": (1 / count, signs) for n in range(count)}
+        parts = {
+            name: js.Population(1 / count, law, inputs, theta=n / 10, m0=n / 10)
+            for n, name in enumerate(inputs)
+        }
+        rate = updates_per_second(js.Model.from_populations(parts, beta=2.0), SIZE)
+        report(
+            f"{count} populations: of the rate without any", 100 * rate / plain, "%", at_least=75
+        )
+
+
 def rules():
     key = jax.random.key(0)
     for degrees in (js.Regular(3), js.Poisson(3.0)):
@@ -74,6 +118,6 @@ def sizes():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sizes, release, rules)}
+    parts = {part.__name__: part for part in (sizes, release, degrees, rules, populations)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -27,8 +27,6 @@ class Room(NamedTuple):
 RoomPlan = tuple[tuple[Room, ...], ...]
 """The rooms for each kind of item, such as nodes and links."""
 
-Plan = RoomPlan  # The old name, until its last callers have moved.
-
 
 def margin(variance: float) -> int:
     """The spare space for a count that varies so much between graphs of one ensemble."""

@@ -22,7 +22,13 @@ from jaxtyping import Array
 from jaxsparse._base import checks
 from jaxsparse.simulation.drive import Drive
 from jaxsparse.simulation.kernels import noise
-from jaxsparse.simulation.kernels.conditions import Conditions, GroupUpdate, Place, Spins, gather
+from jaxsparse.simulation.kernels.conditions import (
+    Conditions,
+    GroupPlace,
+    GroupUpdate,
+    Spins,
+    gather,
+)
 from jaxsparse.simulation.kernels.generator import Counters, step_key
 from jaxsparse.simulation.kernels.hints import WIDE_VECTORS, keep_threaded, unfused
 from jaxsparse.simulation.kernels.lanes import LANES
@@ -94,7 +100,7 @@ class Dynamics:
 
         edges = itertools.accumulate((group.nodes.size for group in groups), initial=0)
         counters = self.counters.reshape(2, -1, words.size)
-        places = [Place(slice(*ends), lanes, counters) for ends in itertools.pairwise(edges)]
+        places = [GroupPlace(slice(*ends), lanes, counters) for ends in itertools.pairwise(edges)]
         self.kernels = [group.kernel(place) for group, place in zip(groups, places, strict=True)]
 
     def updates_at(self, time: Array) -> list[GroupUpdate]:

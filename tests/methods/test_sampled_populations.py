@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxsparse as js
-from jaxsparse.model import Population
 from tests.methods.test_sampled import agree
 from tests.support import REFERENCE, finite_difference
 from tests.theory.test_populations import reference_model
@@ -18,9 +17,9 @@ slow = pytest.mark.slow
 def two_halves(within, between, back=None, *, share=0.5, **options):
     """Two populations that start opposed, so that their mean can rest while they move."""
     degrees = js.Regular(3)
-    first = Population(0.5, degrees, {"A": (share, within), "B": (1 - share, between)}, m0=0.6)
+    first = js.Population(0.5, degrees, {"A": (share, within), "B": (1 - share, between)}, m0=0.6)
     inputs = {"B": (share, within), "A": (1 - share, back or between)}
-    second = Population(0.5, degrees, inputs, m0=-0.6)
+    second = js.Population(0.5, degrees, inputs, m0=-0.6)
     return js.Model.from_populations({"A": first, "B": second}, **{"beta": 2.0} | options)
 
 

@@ -7,7 +7,6 @@ import pytest
 import scipy.stats
 
 import jaxsparse as js
-from jaxsparse.model import SIS, Population
 from tests.simulation.test_checkpoint import assert_identical, limit_slices
 from tests.support import REFERENCE
 from tests.theory.test_populations import reference_model
@@ -17,9 +16,9 @@ SIGNS = js.PlusMinus(0.5)
 SCHEDULE = np.linspace(-1, 1, STEPS)
 MODEL = js.Model.from_populations(
     {
-        "A": Population(0.5, js.Regular(3), {"A": (0.5, SIGNS), "B": (0.5, SIGNS)}, m0=0.8),
-        "B": Population(0.3, js.Regular(2), {"C": (1.0, SIGNS)}, theta=SCHEDULE),
-        "C": Population(0.2, js.Degrees([0.5, 0.5]), {"A": (1.0, SIGNS)}, theta=-0.3, m0=-1.0),
+        "A": js.Population(0.5, js.Regular(3), {"A": (0.5, SIGNS), "B": (0.5, SIGNS)}, m0=0.8),
+        "B": js.Population(0.3, js.Regular(2), {"C": (1.0, SIGNS)}, theta=SCHEDULE),
+        "C": js.Population(0.2, js.Degrees([0.5, 0.5]), {"A": (1.0, SIGNS)}, theta=-0.3, m0=-1.0),
     },
     beta=1.2,
     theta=0.1,
@@ -105,7 +104,7 @@ def test_a_graph_without_labels_serves_only_populations_without_values_of_their_
 
 @slow
 def test_populations_without_values_of_their_own_work_on_any_graph():
-    half = Population(0.5, js.Regular(3), {"A": (0.5, SIGNS), "B": (0.5, SIGNS)})
+    half = js.Population(0.5, js.Regular(3), {"A": (0.5, SIGNS), "B": (0.5, SIGNS)})
     model = js.Model.from_populations({"A": half, "B": half}, beta=1.2, m0=0.4)
     plain = js.Model(js.Regular(3), SIGNS, beta=1.2, m0=0.4)
     graph = GRAPH.with_populations(None)
@@ -145,7 +144,7 @@ def test_a_checkpoint_keeps_the_populations(tmp_path, monkeypatch):
 @pytest.mark.parametrize("couplings, own", [(0.5, None), (-1.0, None), (1.0, 1.0)])
 def test_a_rule_that_counts_its_inputs_refuses_a_graph_that_does_not_add_up(couplings, own):
     graph = js.Graph(GRAPH.sources, GRAPH.targets, couplings, SIZE, self_couplings=own)
-    model = js.Model(js.Regular(3), js.PlusMinus(1.0), rule=SIS(0.3, 0.2), normalize=False)
+    model = js.Model(js.Regular(3), js.PlusMinus(1.0), rule=js.SIS(0.3, 0.2), normalize=False)
     with pytest.raises(ValueError, match="every coupling must be"):
         run(model, graph)
     with pytest.raises(ValueError, match="every coupling must be"):

@@ -74,7 +74,7 @@ class Conditions(NamedTuple):
         return Thresholds(values, None if update.rule.is_trusted else jnp.isnan(up))
 
 
-class Place(NamedTuple):
+class GroupPlace(NamedTuple):
     """Where a group lies in the state."""
 
     slots: slice

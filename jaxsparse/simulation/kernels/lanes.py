@@ -47,9 +47,8 @@ def lane_totals(
 
     Lanes from `lanes` on may be skipped.
     """
-    if len(words) % BLOCK:
-        bits = (words[None] >> jnp.arange(LANES, dtype=jnp.uint32)[:, None, None]) & 1
-        return bits.sum(1, dtype=jnp.int32)
+    if missing := -len(words) % BLOCK:
+        words = unfused(time, functools.partial(jnp.pad, words, ((0, missing), (0, 0))))
     return in_32_lanes(block_totals(words, lanes, time).sum(1, dtype=jnp.int32))
 
 

@@ -26,8 +26,8 @@ from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 from jaxsparse.simulation.kernels import noise
 from jaxsparse.simulation.kernels.conditions import (
     Conditions,
+    GroupPlace,
     GroupUpdate,
-    Place,
     Spins,
     Thresholds,
     gather,
@@ -79,7 +79,7 @@ class Packed(eqx.Module):
         ordered = sources[order].reshape(np.shape(self.sources))
         return dataclasses.replace(self, sources=ordered, route=route)  # type: ignore[arg-type]
 
-    def kernel(self, place: Place) -> "PackedKernel":
+    def kernel(self, place: GroupPlace) -> "PackedKernel":
         return PackedKernel(self, place)
 
 
@@ -99,7 +99,7 @@ class TableRows(NamedTuple):
     words: int
 
     @classmethod
-    def of(cls, group: Packed, place: Place) -> Self:
+    def of(cls, group: Packed, place: GroupPlace) -> Self:
         slots, tiles = group.nodes.size, group.degrees.size
         if group.columns is None:
             # Tables differ. Unless a node fills a vector alone, its table is copied for each cell.
@@ -153,7 +153,7 @@ class PackedLaw(NamedTuple):
 class PackedKernel:
     """The update of a `Packed` group. Make it once for a run, and put it `under` each field."""
 
-    def __init__(self, group: Packed, place: Place) -> None:
+    def __init__(self, group: Packed, place: GroupPlace) -> None:
         self.group, self.place, self.rows = group, place, TableRows.of(group, place)
         if group.negative is None:
             return

@@ -20,8 +20,8 @@ from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 from jaxsparse.simulation.kernels import noise
 from jaxsparse.simulation.kernels.conditions import (
     Conditions,
+    GroupPlace,
     GroupUpdate,
-    Place,
     Spins,
     Thresholds,
     columns_of,
@@ -43,7 +43,7 @@ class Weighted(eqx.Module):
     magnitudes: Float[Array, " slots"]  # The sum of |weights|, or zero if all are ±1.
     inputs: OneRow | RealRows | CountedRows
 
-    def kernel(self, place: Place) -> "WeightedKernel":
+    def kernel(self, place: GroupPlace) -> "WeightedKernel":
         return WeightedKernel(self, place)
 
 
@@ -57,7 +57,7 @@ class Drawn(NamedTuple):
 class WeightedKernel:
     """The update of a `Weighted` group. Make it once for a run, and put it `under` each field."""
 
-    def __init__(self, group: Weighted, place: Place) -> None:
+    def __init__(self, group: Weighted, place: GroupPlace) -> None:
         self.place, self.sweep = place, _sweep(group, place)
         self._read = group.inputs.reader(self.sweep)
         self._degrees = self.sweep.of_slots(group.degrees)
@@ -107,7 +107,7 @@ class WeightedKernel:
         return noise.uniforms(words, turn, self.sweep.together)
 
 
-def _sweep(group: Weighted, place: Place) -> Sweep:
+def _sweep(group: Weighted, place: GroupPlace) -> Sweep:
     slots, words = group.nodes.size, place.words
     blocks = group.inputs.blocks(slots, words)
     wants_eights = slots * words >= _MANY_CELLS or isinstance(group.inputs, CountedRows)

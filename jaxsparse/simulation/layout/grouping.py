@@ -27,10 +27,13 @@ _TILES_IN_A_RUN = 8
 """The tile is the longest that gives an average run so many, which keeps padding near 1/16."""
 
 _BLOCKS_WORTH_ALIGNING = 16
-"""From here on, groups are whole blocks of `lane_totals`, which then counts spins faster."""
+"""From here on, groups are whole blocks of `lane_totals`, which then need not copy the state."""
 
 _FEW_CELLS = 2**14
 """A smaller state gains less from the narrowest kernel than it takes to compile."""
+
+_NEARBY = 32
+"""A group with nearly all nodes has room for a graph that is larger by one part in so many."""
 
 _DRAW_WORK = 4
 """The work of drawing a slot's spins, in that of reading inputs."""
@@ -161,22 +164,25 @@ def _rooms(
     is_shallow = grouping.hub_tile is None and max(degree_range[1], nodes.size - 1) <= one_level
     highs = [*widths, one_level if is_shallow else LARGEST_SIZE]
     lows = [0, *(width + 1 for width in widths)]
-    rooms = []
+    size, rooms = int(nodes.sum()), []
     for low, high in zip(lows, highs, strict=True):
         count = int(nodes[low : high + 1].sum())
         may_occur = not is_regular and low <= degree_range[1] and high >= degree_range[0]
         if count or may_occur:
             runs = (high - low + 1) * grouping.fields if high < grouping.hub_degree else 0
-            spare = min(margin(count), int(nodes.sum()))
+            spare = min(margin(count), size - count + size // _NEARBY)
             rooms.append(Room(low, high, count + spare + runs * (grouping.tile - 1)))
     return tuple(rooms)
 
 
 def _row_space(grouping: Grouping, demand: Demand, largest_degree: int) -> int:
     """The rows of this graph's hubs, with room for their scatter, and for one of the largest."""
-    variance = np.sum(demand.rows.astype(float) ** 2 / np.maximum(demand.nodes, 1))
+    rows = int(demand.rows.sum())
+    squares = np.sum(demand.rows.astype(float) ** 2 / np.maximum(demand.nodes, 1))
+    variance = max(0, squares - rows**2 / demand.nodes.sum())  # Of a sum over independent nodes.
+    spare = max(margin(variance), rows // _NEARBY)
     longest = max(demand.most_rows, largest_degree // grouping.row_width)
-    return int(demand.rows.sum()) + margin(variance) + longest + _row_padding(grouping, longest)
+    return rows + spare + longest + _row_padding(grouping, longest)
 
 
 def _row_padding(grouping: Grouping, most_rows: int) -> int:
