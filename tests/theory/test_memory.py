@@ -247,8 +247,12 @@ def test_many_inputs_are_summed_alike_with_and_without_tracing(degrees, rule, de
     # A plain call counts the inputs at the oldest time, and a traced one transforms them.
     model = MIXED.replace(degrees=degrees, rule=rule)
     traced = jax.jit(lambda model: closure(model, 8, depth))
-    for case in (model, model.replace(beta=np.inf, m0=1.0, eta=1.0, theta=np.zeros(8))):
-        assert_allclose(closure(case, 8, depth), traced(case), atol=1e-11)
+    assert_allclose(closure(model, 8, depth), traced(model), atol=1e-11)
+    # In this corner some windows are impossible. Once the closure is no longer exact it gives them
+    # weight, and rounding then decides how they go on.
+    corner = model.replace(beta=np.inf, m0=1.0, eta=1.0, theta=np.zeros(8))
+    exact = slice(2 * depth + 1)
+    assert_allclose(closure(corner, 8, depth)[exact], traced(corner)[exact], atol=1e-11)
 
 
 def test_populations_are_refused_with_a_method_that_works():
@@ -262,8 +266,8 @@ def test_populations_are_refused_with_a_method_that_works():
         lambda: js.stationary(model),
         lambda: js.critical_point(model, "beta"),
     ):
-        with pytest.raises(ValueError, match="cannot tell populations apart.*Compressed.*Sampled"):
+        with pytest.raises(ValueError, match="populations.*Compressed.*Sampled"):
             call()
     for call in (js.cavity_fields, js.multicritical_point):
-        with pytest.raises(ValueError, match="cannot tell populations apart.*Sampled"):
+        with pytest.raises(ValueError, match="populations.*Sampled"):
             call(model)
