@@ -341,14 +341,14 @@ def _require_no_labels(name: str, value: Any) -> None:
 # Checks
 
 
-def checked(model: object, *, size: int | None = None, graph: GraphLike | None = None) -> Model:
+def checked(model: object, *, graph: GraphLike | None = None) -> Model:
     """The first call of every public function: the model in the working dtype, checked afresh.
 
     Pytree operations bypass the constructors, and the dtype may have changed since. Values per
-    node are allowed only on a given `graph`, or on one of `size` nodes.
+    node are allowed only on a given `graph`.
     """
     model = _rebuilt(checks.instance("model", model, Model))
-    size = size if graph is None else graph.size
+    size = None if graph is None else graph.size
     for name, rank in _RANK_PER_NODE.items():
         value = getattr(model, name)
         if value.ndim == rank and value.shape[-1] != size:
@@ -471,16 +471,6 @@ class Parameter(NamedTuple):
         if isinstance(self.part, DegreeLaw):
             return self.part.reachable_domain(self.field)
         return self.domain
-
-
-def parameter(model: Model, name: str) -> tuple[Array, checks.Domain]:
-    """The old form of `parameter_named`, until its last callers have moved."""
-    return parameter_named(model, name)[:2]
-
-
-def locate(model: Model, name: str) -> tuple[str, str]:
-    """The old form of `names.address`, until its last callers have moved."""
-    return names.address(model, name)[:2]
 
 
 def parameter_named(model: Model, name: str) -> Parameter:

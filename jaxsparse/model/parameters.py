@@ -92,16 +92,6 @@ class Part(Definition):
         """Any condition on traced values, beyond that each is in its domain."""
         return True
 
-    # The old names, until their last callers have moved.
-    def _domains(self) -> dict[str, checks.Domain]:
-        return {name: x.domain for name, x in self.parameter_descriptors().items()}
-
-    def _arguments(self) -> dict[str, Any]:
-        return self.constructor_arguments()
-
-    def _replace(self, **changes: object) -> Self:
-        return self.with_values(**changes)
-
 
 class Tabulated(Part):
     """A law with a table of `probabilities`, which counts only up to its sum.
@@ -116,10 +106,6 @@ class Tabulated(Part):
         law = cls(probabilities=np.full(table.size, 1 / table.size), **others)  # type: ignore[call-arg]
         object.__setattr__(law, "probabilities", table)
         return law
-
-    @classmethod
-    def _with_any_sum(cls, probabilities: ArrayLike, **others: object) -> Self:  # The old name.
-        return cls.with_any_sum(probabilities, **others)
 
     def with_values(self, **changes: Any) -> Self:
         return self.with_any_sum(**self.constructor_arguments() | changes)

@@ -57,10 +57,6 @@ class Rule(Part):
 
     __getattribute__ = Record.__getattribute__  # So that `rule.up` can be an argument of `jit`.
 
-    @property
-    def _trusted(self) -> bool:  # The old name, until its last callers have moved.
-        return self.is_trusted
-
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         for name in _DECLARATIONS:  # With a type, it would become a field.
