@@ -264,6 +264,7 @@ def is_continuous(
     """
     margin, identity = neutral_margin(), jnp.eye(m.size, dtype=complex)
     left, slope = _complex(mode.vector), _complex(mode.slope)
+    factor = 1 + jnp.asarray(rate).astype(complex) * slope
 
     def response(shift: ArrayLike, force: Array) -> Array:
         """(shift - J)^-1 force, kept finite where the shift is an eigenvalue."""
@@ -275,9 +276,9 @@ def is_continuous(
     bend, twist = _jacobian_along(drift, m, right)
 
     shifted = response(0, _times(bend, right.conj()))
-    doubled = response(2 * slope + rate * slope**2, _times(bend, right))
+    doubled = response(slope * (factor + 1), _times(bend, right))
     cubic = _times(twist, right.conj()) + 2 * _times(bend, shifted) + _times(bend.conj(), doubled)
-    cubic_holds = ((1 + rate * slope).conj() * jnp.sum(left * cubic)).real < 0
+    cubic_holds = (factor.conj() * jnp.sum(left * cubic)).real < 0
 
     # With a quadratic term two curves exchange their stability. That is gentle, unless the stable
     # one lies beyond an absorbing state, at |m| > 1.

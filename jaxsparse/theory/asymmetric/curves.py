@@ -234,7 +234,7 @@ def follow(curves: Curves, start: Waypoint, *, keep_places: bool = False) -> Arc
         if keep_places:
             places = places.at[arc.filled].set(there.place)
         last = jax.tree.map(lambda new, old: jnp.where(taken, new, old), there, here)
-        arc = Arc(last, _leaves(last), changes & is_short, places, arc.filled + taken)
+        arc = Arc(last, _leaves(last), changes & is_short, places, arc.filled + taken.astype(int))
         # Growing only after two good steps makes the approach to a change a bisection.
         factor = jnp.where(taken, jnp.where(was_taken, 2.0, 1.0), 0.5)
         return arc, jnp.minimum(factor * length, LONGEST_STEP), taken, trials + 1
