@@ -15,7 +15,8 @@ from jaxsparse.cli import compare_flags, output
 from jaxsparse.graphs import Graph, read_graph
 from jaxsparse.graphs.graph import reverse_links
 from jaxsparse.methods import Memory, Question, Sampled
-from jaxsparse.methods.results import CriticalPoint, Evolution
+from jaxsparse.methods.results import Evolution
+from jaxsparse.methods.search import CriticalPoint
 from jaxsparse.model import SIS, Glauber, MajorityVote, Model
 from jaxsparse.plot import style
 from jaxsparse.plot.style import Axes

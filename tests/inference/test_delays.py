@@ -1,6 +1,7 @@
 """Links with delays, against networks whose links are known and sums written out in full."""
 
 import functools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -200,8 +201,8 @@ def test_a_tally_counts_each_pattern_once():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_neurons_of_which_two_thirds_are_hidden():
+    warnings.filterwarnings("ignore", ".*(move together|lost to binning)")
     spikes = spiking.record(spiking.CIRCUITS["hidden"], 7)
     found = js.reconstruct(js.Raster.from_spikes(spikes.times, spikes.units, 0.002), delays=10)
     false, recall = spiking.score(found, spikes.delays)
