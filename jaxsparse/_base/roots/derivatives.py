@@ -87,7 +87,8 @@ def _last(solution: tuple, parameters: PyTree, found: Array, *, residual: Callab
 @_last.def_jvp
 def _last_jvp(primals: tuple, tangents: tuple, *, residual: Callable) -> tuple:
     chosen, moves = _moving(tangents[1])
-    value, slopes = _slopes(*primals, residual, chosen)
+    solution, parameters, found = primals
+    value, slopes = _slopes(solution, parameters, found, residual, chosen)
     return value, _inner_product(slopes, moves)
 
 

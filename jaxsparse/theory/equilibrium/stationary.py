@@ -54,13 +54,13 @@ def solve(
 
 
 @programs.program("resolution")
-def _solve(model: Model, resolution: int, tolerance: Array, max_steps: int) -> outcomes.Cycle:
+def _solve(model: Model, resolution: int, tolerance: ArrayLike, max_steps: int) -> outcomes.Cycle:
     state = solver.solve(model, resolution, tolerance, max_steps)
     return cycle_of(model, state, resolution, tolerance)
 
 
 def cycle_of(
-    model: Model, state: solver.Equilibrium, resolution: int, tolerance: Array
+    model: Model, state: solver.Equilibrium, resolution: int, tolerance: ArrayLike
 ) -> outcomes.Cycle:
     """The solution's moments, with their derivatives, and how the search for it ended."""
     status = Status.first(

@@ -12,7 +12,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.sparse import csgraph
 
 from jaxsparse._base import advice, checks
@@ -104,16 +104,16 @@ def _better_methods(graph: Graph | None) -> str:
 
 @program(brief=True)
 def _coldest(
-    model: Model, closure: Closure, points: dict[str, Array]
+    model: Model, closure: Closure, points: dict[str, ArrayLike]
 ) -> tuple[Float[Array, ""], Float[Array, " link"]]:
     """The largest persistence, and the largest response of each link of a graph, at any point."""
 
-    def gauges(point: dict[str, Array]) -> tuple[Array, Array]:
+    def gauges(point: dict[str, ArrayLike]) -> tuple[Array, Array]:
         there = model.replace(**point)
         responses = closure.responses(there) if isinstance(closure, GraphClosure) else jnp.zeros(0)
         return closure.persistence(there), responses
 
-    def keep_larger(largest: tuple, point: dict[str, Array]) -> tuple[tuple, None]:
+    def keep_larger(largest: tuple, point: dict[str, ArrayLike]) -> tuple[tuple, None]:
         return jax.tree.map(jnp.maximum, largest, gauges(point)), None
 
     own = gauges({})

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse._base import checks
 from jaxsparse._base.programs import program
@@ -22,7 +22,7 @@ def magnetization(model: Model, closure: Closure, steps: int, least: int) -> Flo
 
 
 @program("doublings")
-def _series(model: Model, closure: Closure, steps: Array, doublings: int) -> Array:
+def _series(model: Model, closure: Closure, steps: ArrayLike, doublings: int) -> Array:
     valid, model = closure.is_valid(model), off_the_edges(model)
     dynamics, theta = closure.dynamics(model), jnp.atleast_1d(model.theta)
     symmetric = stays_unmagnetized(model)
