@@ -17,7 +17,6 @@ import numpy as np
 from jaxsparse.methods.sampled.amplitudes import OrderRuns
 from jaxsparse.methods.sampled.growth import Amplitudes, GrowthFit, fit_growth
 from jaxsparse.methods.sampled.verdicts import Outcome, SearchRange, value_and_error, verdict
-from jaxsparse.simulation.kernels.lanes import LANES
 
 RUNGS = 4
 """The amplitudes at which replicas start. Two would just give a and b, with none to spare."""
@@ -33,6 +32,8 @@ _MOST_FADING = 0.07
 RUNAWAY = 0.6
 """An amplitude that is no longer small."""
 _FEWEST_STEPS = 8
+_MOST_GROUPS = 32
+"""With so many samples, an error is seldom small by luck, which would end the search early."""
 
 
 class _Round(NamedTuple):
@@ -55,7 +56,8 @@ def by_sample(z: np.ndarray) -> Amplitudes:
     """From z by graph, value, replica and time. One graph's samples are groups of replicas."""
     graphs, values, _, times = z.shape
     z = z.reshape(graphs, values, -1, RUNGS, times).swapaxes(1, 2)
-    return z if graphs > 1 else z.reshape(LANES // RUNGS, -1, values, RUNGS, times)
+    groups = math.gcd(z.shape[1], _MOST_GROUPS)
+    return z if graphs > 1 else z.reshape(groups, -1, values, RUNGS, times)
 
 
 class Ladder:

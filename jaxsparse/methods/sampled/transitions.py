@@ -37,6 +37,8 @@ _NEAR = 0.1
 """The relative distance from which a refinement finds its way."""
 _SPINS_IN_PATTERN = 2**18
 """Nodes times replicas that give a critical value to about a percent."""
+_SPINS_FOR_DRIFT, _MOST_FOR_DRIFT = 2**21, 128
+"""The same for a value that is extrapolated in time. Few nodes are spent before a drift shows."""
 _SPINS_IN_GRAPH, _MOST_REPLICAS = 10**7, 512
 """Unless the user asks for more: a step then takes a millisecond or two."""
 
@@ -96,7 +98,9 @@ def _replicas_needed(experiment: Experiment, patterns: list[Pattern | None]) -> 
     if experiment.graph is None:
         return LANES
     sizes = [experiment.size if x is None else np.count_nonzero(x) for x in patterns]
-    wanted = min(_SPINS_IN_PATTERN / min(sizes), _SPINS_IN_GRAPH / experiment.size, _MOST_REPLICAS)
+    for_noise = min(_SPINS_IN_PATTERN / min(sizes), _MOST_REPLICAS)
+    for_drift = min(_SPINS_FOR_DRIFT / min(sizes), _MOST_FOR_DRIFT)
+    wanted = min(max(for_noise, for_drift), _SPINS_IN_GRAPH / experiment.size)
     return max(LANES, 1 << int(np.log2(max(wanted, 1))))
 
 
