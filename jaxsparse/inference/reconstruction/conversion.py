@@ -166,7 +166,7 @@ def binned(times: object, width: float, start: object, stop: object) -> tuple[np
     rounding = float(np.finfo(np.float32).eps) / 2 if given.dtype == np.float32 else 1e-15
 
     def position(time: np.ndarray | float, origin: float, side: int) -> np.ndarray:
-        return np.divide(time - origin + side * rounding * (abs(time) + abs(origin)), width)
+        return np.divide(time - origin + side * rounding * (np.abs(time) + abs(origin)), width)
 
     earliest = min(float(np.floor(position(times.min(), 0, 1))) * width, 0)
     origin = earliest if start is None else scalar("start", start)
