@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsparse._base import checks, roots
 from jaxsparse._base.records import Record, Status
 from jaxsparse.graphs import Graph
-from jaxsparse.methods.search import CriticalPoint, PhaseBoundary  # noqa: F401
 from jaxsparse.model import Model, on_graph
 from jaxsparse.model.ensemble import describe
 from jaxsparse.model.model import is_valid, with_spare_degrees

@@ -75,7 +75,7 @@ def test_solvers_equal_the_papers_equations(model):
     expected = paths.T @ (P[:, None] * paths)
     assert_allclose(js.correlation(model, 4), expected, atol=1e-13)
     expected[np.add.outer(range(5), range(5)) % 2 == 1] = np.nan
-    assert_allclose(js.correlation(model, 4, lags="even"), expected, atol=1e-13)
+    assert_allclose(js.correlation(model, 4, lags="even"), expected, atol=1e-13, equal_nan=True)
 
 
 @pytest.mark.parametrize(
