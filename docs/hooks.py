@@ -1,10 +1,11 @@
 """Hooks for MkDocs, which build the manual from the files that also read well in the repository.
 
-The README is the front page, and its links give the order of the pages. The reference has an entry
-for every name in `__all__`. Equations between dollar signs become MathML, which needs no script.
+The README is the front page, and each notebook is a page. The reference has an entry for every name
+in `__all__`. Equations between dollar signs become MathML, which needs no script.
 """
 
 import html
+import json
 import os
 import re
 from pathlib import Path
@@ -17,7 +18,9 @@ import jaxsparse
 
 DOCS = Path(__file__).parent.resolve()
 ROOT = DOCS.parent
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 OUTSIDE = {"index.md": ROOT / "README.md", "contributing.md": ROOT / "CONTRIBUTING.md"}
+OUTSIDE |= {f"{path.stem}.md": path for path in NOTEBOOKS}
 LINK = re.compile(r'(?P<before>\]\(|src=")(?!\w+:|#)(?P<target>[^)"#\s]+)')
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
@@ -42,16 +45,28 @@ def _reference():
     return "\n\n".join(lines)
 
 
-def _notebooks():
-    names = sorted(path.name for path in (ROOT / "notebooks").glob("*.ipynb"))
-    return "# Notebooks\n\n" + "".join(f"- [{name}](../notebooks/{name})\n" for name in names)
+def _notebook_page(path):
+    """A notebook as Markdown: its text, its code, and the outputs that were saved with it."""
+    parts = []
+    for cell in json.loads(path.read_text("utf-8"))["cells"]:
+        source = "".join(cell["source"])
+        parts.append(source if cell["cell_type"] == "markdown" else f"```python\n{source}\n```")
+        parts += map(_output, cell.get("outputs", []))
+    return "\n\n".join([*parts, f'<a href="{path.name}" download>Download this notebook</a>'])
+
+
+def _output(output):
+    data = {kind: "".join(lines) for kind, lines in output.get("data", {}).items()}
+    if "image/png" in data:
+        picture = "".join(data["image/png"].split())
+        return f'<img alt="What the code above draws" src="data:image/png;base64,{picture}">'
+    text = data.get("text/plain") or "".join(output.get("text", []))
+    return f"```text\n{text.rstrip()}\n```"
 
 
 def _place(path):
     """Where a file of the repository goes in the manual."""
-    pages = {source: page for page, source in OUTSIDE.items()} | {
-        ROOT / "notebooks": "notebooks.md"
-    }
+    pages = {source: page for page, source in OUTSIDE.items()}
     return (
         pages.get(path)
         or Path(os.path.relpath(path, DOCS if DOCS in path.parents else ROOT)).as_posix()
@@ -59,23 +74,19 @@ def _place(path):
 
 
 def on_files(files, config):
-    pages = {page: path.read_text("utf-8") for page, path in OUTSIDE.items() if path.exists()}
-    pages |= {"reference.md": _reference(), "notebooks.md": _notebooks()}
-    for page, text in pages.items():
+    for page, path in OUTSIDE.items():
+        text = _notebook_page(path) if path.suffix == ".ipynb" else path.read_text("utf-8")
         files.append(File.generated(config, page, content=text))
+    files.append(File.generated(config, "reference.md", content=_reference()))
+    for path in NOTEBOOKS:
+        files.append(File.generated(config, path.name, abs_src_path=str(path)))
 
-    # What the pages link to outside the manual, such as a notebook, is copied in.
+    # What the pages link to outside the manual, such as the licence, is copied in.
     for page in files.documentation_pages():
         for match in LINK.finditer(page.content_string):
             path = _linked(page, match)
             if path.is_file() and _place(path) not in files.src_uris:
                 files.append(File.generated(config, _place(path), abs_src_path=str(path)))
-
-    front = files.get_file_from_path("index.md")
-    table = "\n".join(line for line in pages["index.md"].splitlines() if line.startswith("| ["))
-    listed = [_place(_linked(front, match)) for match in LINK.finditer(table)]
-    found = [page.src_uri for page in files.documentation_pages() if page is not front]
-    config.nav = [{"Home": "index.md"}, *dict.fromkeys(x for x in listed + found if x in found)]
     return files
 
 
