@@ -71,7 +71,8 @@ def errors():
         rows.append((beyond.max(), covered, warned, run.error[-1], distance, truth.stderr.max()))
         print(
             f"{type(model.degrees).__name__:<10} {name:<14} {model.beta:5.2f} "
-            f"{model.bonds.eta:6.2f} {model.epsilon:8.2f} {run.error[-1]:7.0e} {beyond.max():13.0e} "
+            f"{model.bonds.eta:6.2f} {model.epsilon:8.2f} {run.error[-1]:7.0e} "
+            f"{beyond.max():13.0e} "
             f"{truth.stderr.max():7.0e}  {warned}{'' if covered else '  NOT COVERED'}",
             flush=True,
         )
@@ -89,7 +90,7 @@ def errors():
 
 
 def stability():
-    """Paramagnets and glasses. From m0 = 0 itself the result is zero by symmetry, whatever happens."""
+    """Paramagnets and glasses. From m0 = 0 itself the result would be zero by symmetry."""
     random, finite = np.random.default_rng(2027), []
     while len(finite) < 30:
         name, model = random_model(random, js.Regular(3))

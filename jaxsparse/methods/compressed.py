@@ -110,7 +110,7 @@ class Compressed(Method):
                 model, ensemble.as_declared(jnp.zeros((0, ensemble.count))), False
             )
             return dataclasses.replace(result, error=jnp.zeros(1) if self.check else None)
-        plan = self._plan(Question("evolve", model), blueprint_of(ensemble), steps)
+        plan = self._plan(Question("evolve", model), blueprint_of(ensemble))
         by_run = series.moments(plan, ensemble, steps)[..., 0]
         result = evolution_of(model, ensemble.as_declared(by_run[0]), exact=False)
         error = _error_in_time(by_run, plan, ensemble)
@@ -124,7 +124,7 @@ class Compressed(Method):
             ensemble = describe(changed)
             start = jnp.broadcast_to(ensemble.m0, (len(settings), 1, ensemble.count))
             if steps:
-                plan = self._plan(Question("evolve", model), blueprint_of(ensemble), steps)
+                plan = self._plan(Question("evolve", model), blueprint_of(ensemble))
                 later = series.moments(plan, ensemble, steps, trusting=True)[..., 0]
                 start = jnp.concatenate([start, later], axis=1)
             return checks.nan_unless((ensemble.mean(start), start), is_valid(changed))
@@ -158,7 +158,7 @@ class Compressed(Method):
         record = max(_LEAST_RECORD, 1 << (steps - 1).bit_length())
         # Odd lags do not factorise after the average over graphs, so they need whole paths.
         blueprint = blueprint_of(ensemble, whole_paths=lags == "all", recorded_steps=record)
-        plan = self._plan(Question("correlation", model), blueprint, steps)
+        plan = self._plan(Question("correlation", model), blueprint)
         by_run = series.correlations(plan, ensemble, steps)
 
         # Each entry gets the largest spread among the pairs of earlier times.
@@ -177,7 +177,7 @@ class Compressed(Method):
         settling.require_no_grid()
         ensemble = describe(model)
         steps = min(settling.max_steps, _PATIENCE * self.horizon)
-        plan = self._plan(Question("stationary", model), blueprint_of(ensemble), steps)
+        plan = self._plan(Question("stationary", model), blueprint_of(ensemble))
         state, error = stationary.solve(plan, ensemble, steps)
         result = stationary_of(state, model, exact=False, names=ensemble.names)
         self._warn_if_large("the stationary state", jnp.zeros(()), error)
@@ -189,7 +189,7 @@ class Compressed(Method):
         model = with_fixed_tables(model)
         horizon = max(min(self.horizon, search.max_steps), transitions.SHORTEST_HORIZON)
         question = Question("transition", model, None, search.transition)
-        plan = self._plan(question, _blueprint_for_search(model, search), horizon, check=True)
+        plan = self._plan(question, _blueprint_for_search(model, search))
         order = Order(0.0 if model.rule.symmetric else -1.0, search.transition == "oscillating")
 
         def at_point(values: dict[str, Array]) -> Located:
@@ -209,18 +209,18 @@ class Compressed(Method):
             raise ValueError(f"{_no_paramagnet(model)}, and all spins down is not absorbing")
         return found
 
-    def _plan(
-        self, question: Question, blueprint: Blueprint, steps: int, check: bool = False
-    ) -> Plan:
-        settings = runs.settings_for(self.rank, self.check or check)
+    def _plan(self, question: Question, blueprint: Blueprint) -> Plan:
+        """The tree and the runs' settings, unless they are past the limits."""
+        settings = runs.settings_for(self.rank, self.check or question.task == "transition")
         largest = max(map(max, blueprint.degrees))
         limits.require(
-            cost.cost_of(blueprint, self.rank, len(settings), steps),
-            f"Compressed with rank={self.rank} and up to {largest} inputs to a node",
-            "Its cost grows fast with the largest degree, and with bond values that are traced or "
-            f"not in small whole ratios. {self.alternatives(question)}",
+            cost.cost_of(blueprint, self.rank, len(settings)),
+            f"Every {cost.COSTED_STEPS} steps of Compressed, with up to {largest} inputs to a node,",
+            "The cost grows fast with the degree, with the rank, and with bond values that are "
+            f"traced or not in small whole ratios. {self.alternatives(question)}",
         )
-        return Plan(tree_of(blueprint), settings, self.progress)
+        with jax.ensure_compile_time_eval():
+            return Plan(jax.device_put(tree_of(blueprint)), settings, self.progress)
 
     def _reported(self, error: Array, model: Model) -> Array | None:
         return checks.nan_unless(error, is_valid(loops.detached(model))) if self.check else None

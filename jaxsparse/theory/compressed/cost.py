@@ -5,11 +5,12 @@ import math
 from jaxsparse._base import limits
 from jaxsparse.theory.compressed.blueprint import Blueprint, halves, level_of
 
-COSTED_STEPS = 100
-"""The limit on work applies to so many steps. A longer run shows its progress instead."""
+COSTED_STEPS = 10
+"""The limit on work applies to so many steps. A long run is no danger: it shows its progress."""
 
-_PASSES = 12
-"""Contractions of each fork in one step, in units of a full one: fitted to measured operations."""
+_PASSES = 5
+"""Full contractions of each fork in one step. The projection is one, and each of three sweeps
+closes the fork in three directions, with about a third of the pairs of columns."""
 
 _LIVE_COPIES = 16
 """Of an enlarged fork, among the runs and their intermediate results."""
@@ -17,8 +18,8 @@ _LIVE_COPIES = 16
 _BYTES = 8
 
 
-def cost_of(blueprint: Blueprint, rank: int, runs: int, steps: int) -> limits.Cost:
-    """The sums dominate, since only they have three long legs."""
+def cost_of(blueprint: Blueprint, rank: int, runs: int) -> limits.Cost:
+    """The cost of `COSTED_STEPS` steps. The sums dominate, since only they have three long legs."""
     shared = 2 if blueprint.whole_paths else 1
     work = memory = 0.0
     for degrees in blueprint.degrees:
@@ -32,7 +33,7 @@ def cost_of(blueprint: Blueprint, rank: int, runs: int, steps: int) -> limits.Co
     records = len(blueprint.degrees) * blueprint.recorded_steps**2
     work += 2 * _PASSES * records * rank * max(map(len, blueprint.degrees))
     memory += _BYTES * _LIVE_COPIES * records * max(map(len, blueprint.degrees))
-    return limits.Cost(work * runs * min(steps, COSTED_STEPS), memory)
+    return limits.Cost(work * runs * COSTED_STEPS, memory)
 
 
 def _sums_by_level(degrees: tuple[int, ...]) -> dict[int, tuple[int, int]]:

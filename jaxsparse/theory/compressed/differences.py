@@ -23,7 +23,7 @@ from jaxsparse._base.programs import program
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops
 from jaxsparse.theory.compressed.network import Chances, chances_of
-from jaxsparse.theory.compressed.runs import Plan, Run, numbers_of, spread, start
+from jaxsparse.theory.compressed.runs import Plan, NetworkRun, numbers_of, spread, start
 from jaxsparse.theory.compressed.tree import Tree
 
 _STEP = {"float64": 2e-4, "float32": 4e-3}
@@ -45,7 +45,7 @@ _NO_SECOND_DERIVATIVES = (
 class Problem(NamedTuple):
     """A result of the runs, to be differentiated. Its members are static."""
 
-    solve: Callable[[Plan, list[Run], Array], Float[Array, "run ..."]]
+    solve: Callable[[Plan, list[NetworkRun], Array], Float[Array, "run ..."]]
     """From runs at t = 0, and one more argument that has no derivative, to each run's result."""
     trusting: bool = False
     """Whether to give a derivative on which the runs disagree, to a caller that reports that."""

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops, runs, seeds
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
-from jaxsparse.theory.compressed.runs import Plan, Run, Setting
+from jaxsparse.theory.compressed.runs import Plan, NetworkRun, Setting
 
 _SATURATED = 0.25
 """An amplitude past this has grown, whatever it does next."""
@@ -74,7 +74,7 @@ def last_rates(
 def differentiable_rate(plan: Plan, ensemble: Ensemble, order: Order, steps: int) -> Array:
     """The main run's `last_rates`, with its derivatives."""
 
-    def solve(plan: Plan, started: list[Run], _: Array) -> Array:
+    def solve(plan: Plan, started: list[NetworkRun], _: Array) -> Array:
         return _rates(runs.advance(plan, started, steps)[1][..., 0], order)[0][:, -1]
 
     rates = last_rates(plan, loops.detached(ensemble), order, steps, plan.settings)

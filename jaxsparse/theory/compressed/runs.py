@@ -54,7 +54,7 @@ class Plan(eqx.Module):
     progress: bool = eqx.field(static=True)
 
 
-class Run(NamedTuple):
+class NetworkRun(NamedTuple):
     metric: Metric
     chances: Chances
     kappa: Float[Array, ""]
@@ -69,18 +69,18 @@ def numbers_of(tree: Tree, ensemble: Ensemble) -> tuple[Metric, Chances]:
 
 
 @program("setting")
-def start(tree: Tree, metric: Metric, chances: Chances, setting: Setting) -> Run:
+def start(tree: Tree, metric: Metric, chances: Chances, setting: Setting) -> NetworkRun:
     """A run at t = 0."""
     kappa = jnp.asarray(setting.kappa, checks.working_float())
     tensors = independent_spins(tree, chances, setting.rank)
-    return Run(metric, chances, kappa, jnp.zeros((), jnp.int32), tensors)
+    return NetworkRun(metric, chances, kappa, jnp.zeros((), jnp.int32), tensors)
 
 
 def starting_at(chances: Chances, m0: Float[Array, " type"]) -> Chances:
     return chances._replace(starts_up=(1 + m0) / 2)
 
 
-def advance(plan: Plan, runs: list[Run], steps: int) -> tuple[list[Run], Moments]:
+def advance(plan: Plan, runs: list[NetworkRun], steps: int) -> tuple[list[NetworkRun], Moments]:
     """The runs after `steps` more steps, and their moments after each. NaN once one is unstable."""
     if loops.is_compiled(runs):
         return _advance_compiled(plan.tree, runs, steps)
@@ -100,17 +100,20 @@ def advance(plan: Plan, runs: list[Run], steps: int) -> tuple[list[Run], Moments
 
 
 @program()
-def _stepped(tree: Tree, run: Run) -> tuple[tuple[Array, Tensors], Array]:
+def _stepped(tree: Tree, run: NetworkRun) -> tuple[tuple[Array, Tensors], Array]:
     tensors, moments = step(tree, *run[:2], run.time, run.kappa, run.tensors)
     is_stable = jnp.all(abs(moments) < _LARGEST_MOMENT)
     tensors, moments = checks.nan_unless((tensors, moments), is_stable)
     return (run.time + 1, tensors), moments
 
 
-def _advance_compiled(tree: Tree, runs: list[Run], steps: int) -> tuple[list[Run], Moments]:
+@jax.jit(static_argnames="steps")
+def _advance_compiled(
+    tree: Tree, runs: list[NetworkRun], steps: int
+) -> tuple[list[NetworkRun], Moments]:
     """Neighbours of one shape take turns in one loop, so that their step is compiled once."""
 
-    def all_steps(run: Run) -> tuple[Run, Array]:
+    def all_steps(run: NetworkRun) -> tuple[NetworkRun, Array]:
         def one_step(state: tuple[Array, Tensors], _: None) -> tuple[tuple[Array, Tensors], Array]:
             return _stepped(tree, run._replace(time=state[0], tensors=state[1]))
 

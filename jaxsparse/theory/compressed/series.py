@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops, runs
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
-from jaxsparse.theory.compressed.runs import Moments, Plan, Run
+from jaxsparse.theory.compressed.runs import Moments, Plan, NetworkRun
 
 
 def moments(plan: Plan, ensemble: Ensemble, steps: int, *, trusting: bool = False) -> Moments:
@@ -14,7 +14,7 @@ def moments(plan: Plan, ensemble: Ensemble, steps: int, *, trusting: bool = Fals
     fixed = loops.detached(ensemble)
     metric, chances = runs.numbers_of(plan.tree, fixed)
 
-    def solve(plan: Plan, started: list[Run], _: Array) -> Moments:
+    def solve(plan: Plan, started: list[NetworkRun], _: Array) -> Moments:
         found = runs.advance(plan, started, steps)[1]
         # The values just before a blow-up are wrong too.
         return jnp.where(jnp.isnan(found[:, -1:]), jnp.nan, found)

@@ -14,7 +14,7 @@ from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.compressed import loops, runs, seeds
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
-from jaxsparse.theory.compressed.runs import Plan, Run
+from jaxsparse.theory.compressed.runs import Plan, NetworkRun
 from jaxsparse.theory.compressed.series import starts_unmagnetized
 
 _BLOCK = 8
@@ -47,7 +47,7 @@ MESSAGES = outcomes.MESSAGES | {
 class _Watch(NamedTuple):
     """The runs after some blocks, and what was seen of them."""
 
-    runs: list[Run]
+    runs: list[NetworkRun]
     blocks: Int[Array, ""]
     history: Float[Array, "block 2 type"]
     """The main run's m at the end of each block, at even and at odd times."""
@@ -94,7 +94,7 @@ def solve(plan: Plan, ensemble: Ensemble, max_steps: int) -> tuple[outcomes.Cycl
     return state, jnp.where(found, jnp.where(rests, 0, error), jnp.nan)
 
 
-def _settle(plan: Plan, started: list[Run], most_blocks: int) -> _Watch:
+def _settle(plan: Plan, started: list[NetworkRun], most_blocks: int) -> _Watch:
     """Run until the drift is small, or the run fails, or time is up."""
     types = started[0].chances.starts_up.size
     far = jnp.full((), jnp.inf, checks.working_float())
@@ -145,10 +145,12 @@ def _last_cycle(m: Float[Array, "run time type"]) -> Float[Array, "run 2 type"]:
     return m[:, :-3:-1]
 
 
-def _cycles_after(plan: Plan, started: list[Run], blocks: Array) -> Array:
+def _cycles_after(plan: Plan, started: list[NetworkRun], blocks: Array) -> Array:
     """Each run's cycle after a given number of blocks, and NaN after none."""
 
-    def one_block(state: tuple[list[Run], Array, Array]) -> tuple[list[Run], Array, Array]:
+    def one_block(
+        state: tuple[list[NetworkRun], Array, Array],
+    ) -> tuple[list[NetworkRun], Array, Array]:
         later, moments = runs.advance(plan, state[0], _BLOCK)
         return later, state[1] - 1, _last_cycle(moments[..., 0])
 

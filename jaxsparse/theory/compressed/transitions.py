@@ -75,18 +75,12 @@ class Family(eqx.Module):
     dial: Dial
     interval: Interval
 
-    def position(self, x: Array) -> Array:
-        scale = self.interval.scale
-        x = jnp.asarray(x, float)
-        return x if scale is None else jnp.where(jnp.isinf(x), jnp.sign(x), x / (scale + abs(x)))
-
-    def value(self, u: Array) -> Array:
-        low, high, scale = self.interval
-        return jnp.clip(u if scale is None else scale * u / (1 - abs(u)), low, high)
-
     @property
     def ends(self) -> Float[Array, "2"]:
-        return jnp.stack([self.position(self.interval.low), self.position(self.interval.high)])
+        return self.interval.squeezed(jnp.array([self.interval.low, self.interval.high]))
+
+    def value(self, u: Array) -> Array:
+        return jnp.clip(self.interval.unsqueezed(u), self.interval.low, self.interval.high)
 
     def at(self, u: Array) -> Ensemble:
         return describe(self.dial.set(self.model, self.value(u)))
@@ -141,39 +135,45 @@ def locate(
     rough = _follow(plan, family, order, horizon // 4, scan.guess, goes_on)
     fine = _follow(plan, family, order, horizon, rough.guess, goes_on)
 
-    u = fine.zeros[-1]
-    error = _error(plan, family, order, horizon, fine, wanted=goes_on)
-    is_inside = goes_on & (u >= family.ends[0]) & (u <= family.ends[1])
-    is_steady = fine.slopes[2] / fine.slopes[1] > _STEADY_SLOPE
+    error_in_u = _error(plan, family, order, horizon, fine, wanted=goes_on)
+    status = _status(scan, fine, error_in_u, family.ends, horizon, valid=valid, rests=rests)
+    found = (status == "found") | (status == "several")
+
+    u = jnp.where(found, fine.zeros[-1], family.ends.mean())
+    value = family.value(u)
+    error = jnp.maximum(family.value(u + error_in_u) - value, value - family.value(u - error_in_u))
+    if checks.is_traced(model, dial):
+        value = _with_derivatives(plan, order, horizon, value, found, model, dial)
+    else:
+        value = jnp.where(found, value, jnp.nan)
+    saturates = fine.last.correction > -_LEAST_BEND
+    error = jnp.where(found, error, jnp.nan)
+    return criterion.Located(value, found, status, error=error, continuous=found & saturates)
+
+
+@jax.jit(static_argnames="horizon")
+def _status(
+    scan: _Scan, fine: _Secant, error: Array, ends: Array, horizon: int, valid: Array, rests: Array
+) -> Status:
+    """How the search ended."""
+    has_run = fine.tries > 0
+    is_inside = has_run & (fine.zeros[-1] >= ends[0]) & (fine.zeros[-1] <= ends[1])
     is_resolved = is_inside & _is_close(fine.last, horizon) & jnp.isfinite(error)
-    # Without a zero inside, the rate that was nearest to one says which side the interval is on.
-    nearest_rate = jnp.where(goes_on, fine.last.rates[-1], jnp.nanmax(scan.rates))
-    is_at_end = jnp.any(fine.points[:, None] == family.ends[None, :])
-    status = Status.first(
+    is_steady = fine.slopes[2] / fine.slopes[1] > _STEADY_SLOPE
+    has_left = ~is_inside & jnp.any(fine.points[:, None] == ends[None, :])
+    # Without a zero inside, any rate says on which side of the transition the interval lies.
+    some_rate = jnp.where(has_run, fine.last.rates[-1], scan.rates[0])
+    return Status.first(
         MESSAGES,
         invalid=~valid,
         field=~rests,
         ageing=is_resolved & ~is_steady,
         several=is_resolved & (scan.crossings > 1),
         found=is_resolved,
-        unresolved=jnp.isnan(scan.rates).any() | jnp.isnan(nearest_rate),
-        not_converged=goes_on & (is_inside | ~is_at_end),
-        always_ordered=nearest_rate > 0,
+        unresolved=jnp.isnan(scan.rates).any() | jnp.isnan(some_rate),
+        not_converged=has_run & ~has_left,
+        always_ordered=some_rate > 0,
         no_transition=True,
-    )
-    found = (status == "found") | (status == "several")
-
-    u = jnp.where(found, u, family.ends.mean())
-    value = family.value(u)
-    error = jnp.maximum(family.value(u + error) - value, value - family.value(u - error))
-    if checks.is_traced(model, dial):
-        value = _with_derivatives(plan, order, horizon, value, found, model, dial)
-    return criterion.Located(
-        jnp.where(found, value, jnp.nan),
-        found,
-        status,
-        error=jnp.where(found, error, jnp.nan),
-        continuous=found & (fine.last.correction > -_LEAST_BEND),
     )
 
 
