@@ -1,6 +1,6 @@
 """Draw the figures of the README and the tutorial, by running their examples.
 
-Run as `python docs/draw_figures.py`. A figure is saved where a page shows one below a block of code.
+Run as `python docs/draw_figures.py`. It saves each figure that a page shows below some code.
 """
 
 import re

@@ -215,7 +215,7 @@ class Compressed(Method):
         largest = max(map(max, blueprint.degrees))
         limits.require(
             cost.cost_of(blueprint, self.rank, len(settings)),
-            f"Every {cost.COSTED_STEPS} steps of Compressed, with up to {largest} inputs to a node,",
+            f"Every {cost.COSTED_STEPS} steps of Compressed with up to {largest} inputs to a node",
             "The cost grows fast with the degree, with the rank, and with bond values that are "
             f"traced or not in small whole ratios. {self.alternatives(question)}",
         )

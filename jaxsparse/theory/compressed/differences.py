@@ -23,7 +23,7 @@ from jaxsparse._base.programs import program
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops
 from jaxsparse.theory.compressed.network import Chances, chances_of
-from jaxsparse.theory.compressed.runs import Plan, NetworkRun, numbers_of, spread, start
+from jaxsparse.theory.compressed.runs import NetworkRun, Plan, numbers_of, spread, start
 from jaxsparse.theory.compressed.tree import Tree
 
 _STEP = {"float64": 2e-4, "float32": 4e-3}

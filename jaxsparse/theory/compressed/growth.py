@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops, runs, seeds
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
-from jaxsparse.theory.compressed.runs import Plan, NetworkRun, Setting
+from jaxsparse.theory.compressed.runs import NetworkRun, Plan, Setting
 
 _SATURATED = 0.25
 """An amplitude past this has grown, whatever it does next."""

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops, runs
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
-from jaxsparse.theory.compressed.runs import Moments, Plan, NetworkRun
+from jaxsparse.theory.compressed.runs import Moments, NetworkRun, Plan
 
 
 def moments(plan: Plan, ensemble: Ensemble, steps: int, *, trusting: bool = False) -> Moments:

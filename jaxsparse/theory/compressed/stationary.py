@@ -14,7 +14,7 @@ from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.compressed import loops, runs, seeds
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
-from jaxsparse.theory.compressed.runs import Plan, NetworkRun
+from jaxsparse.theory.compressed.runs import NetworkRun, Plan
 from jaxsparse.theory.compressed.series import starts_unmagnetized
 
 _BLOCK = 8
