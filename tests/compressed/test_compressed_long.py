@@ -42,9 +42,9 @@ def test_an_unstable_run_is_nan_throughout(monkeypatch):
     stepped = runs._stepped
 
     def inflating(tree, run):
-        (time, tensors), moments = stepped(tree, run)
+        time, tensors, moments = stepped(tree, run)
         cores = jax.tree.map(lambda core: core * (30.0 if time == 5 else 1.0), tensors.cores)
-        return (time, tensors._replace(cores=cores)), moments
+        return time, tensors._replace(cores=cores), moments
 
     monkeypatch.setattr(runs, "_stepped", inflating)
     with pytest.warns(js.AccuracyWarning, match="went unstable"):

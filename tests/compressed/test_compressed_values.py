@@ -38,7 +38,6 @@ def test_any_model_agrees_with_the_exact_solution(epsilon, **values):
     assert_allclose(found, js.evolve(model, 8).magnetization, atol=1e-4)
 
 
-@slow
 def test_a_field_that_changes_in_time():
     (entry,) = (x for x in REFERENCE["exact_magnetization"] if "theta" in x)
     found = js.evolve(reference_model(entry), 8, method=UNCHECKED).magnetization
@@ -119,11 +118,12 @@ def test_bond_values_have_derivatives_off_their_lattice():
 @slow
 def test_reverse_mode_under_jit_and_vmap():
     def last(values, method):
-        return js.evolve(mixed(**values), 6, method=method).magnetization[-1]
+        model = js.Model(js.Regular(2), js.PlusMinus(0.5), beta=1.0, epsilon=1, m0=0.3)
+        return js.evolve(model.replace(**values), 6, method=method).magnetization[-1]
 
     values = {"beta": jnp.array([1.0, 2.0]), "eta": jnp.array([0.2, 1.0])}
     transformed = jax.jit(jax.vmap(jax.value_and_grad(last), (0, None)))
-    found, exact = transformed(values, js.Compressed(12, check=False)), transformed(values, None)
+    found, exact = transformed(values, UNCHECKED), transformed(values, None)
     assert_allclose(jax.tree.leaves(found), jax.tree.leaves(exact), atol=1e-3)
 
 

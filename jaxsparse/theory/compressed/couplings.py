@@ -92,7 +92,7 @@ def unit_values(ensemble: Ensemble, units: tuple[Unit, ...]) -> Float[Array, " u
 def _on_common_units(laws: list[BondLaw]) -> tuple[tuple[Unit, ...], dict[Atom, Vector]]:
     """The units, and each atom as a vector. A value that is traced may move, and so shares none."""
     families: list[dict[Atom, Fraction]] = []  # Each atom's ratio to the first of its family.
-    fixed: list[tuple[float, dict[Atom, Fraction]]] = []
+    known: dict[Atom, float] = {}
     for kind, law in enumerate(laws):
         values = _fixed_values(law)
         atoms = [Atom(kind, number) for number in range(law.atom_count())]
@@ -102,8 +102,10 @@ def _on_common_units(laws: list[BondLaw]) -> tuple[tuple[Unit, ...], dict[Atom, 
             families += [{atom: Fraction(1)} for atom in atoms]
         else:
             # The positive J of a law with a unit first, so that it gives the same blueprint.
-            for atom in reversed(atoms):
-                _join_a_family(fixed, atom, values[atom.number])
+            known |= {atom: values[atom.number] for atom in reversed(atoms)}
+    fixed: list[tuple[float, dict[Atom, Fraction]]] = []
+    for atom in sorted(known, key=lambda atom: known[atom] == 0):  # Zero fits any family.
+        _join_a_family(fixed, atom, known[atom])
     families += [family for _, family in fixed]
 
     units = tuple(Unit(next(iter(family)), _divisor(family)) for family in families)

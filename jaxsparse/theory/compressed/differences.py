@@ -27,8 +27,11 @@ from jaxsparse.theory.compressed.runs import NetworkRun, Plan, numbers_of, sprea
 from jaxsparse.theory.compressed.tree import Tree
 
 _STEP = {"float64": 2e-4, "float32": 4e-3}
-"""The most that any probability moves. Smaller steps feel the truncation at a domain's edge, or the
-rounding, and larger ones the curvature near a transition."""
+"""The most that any probability moves. Smaller steps feel the rounding, and larger ones the
+curvature near a transition."""
+
+_STEP_FROM_AN_EDGE = 4e-3
+"""Leaving a probability of zero opens new directions, which the truncation drops while faint."""
 
 _LARGEST_RESPONSE = 0.1
 """If so small a step moves a result further than this, the response is no longer linear."""
@@ -130,18 +133,20 @@ def _line(tree: Tree, ensemble: Ensemble, direction: Array, moving: tuple[int, .
 
     chances, rates = jax.jvp(chances_at, (values,), (direction,))
     (now, _), (rate, as_chances) = ravel_pytree(chances), ravel_pytree(rates)
-    step = _STEP[checks.working_float().name]
-    speed = abs(rate).max() / step
-    one_step = rate / jnp.where(speed > 0, speed, 1)
+    fastest = abs(rate).max()
+    unit_move = rate / jnp.where(fastest > 0, fastest, 1)
 
-    def has_room(side: int) -> Array:
-        farthest = now + 4 * side * one_step  # Two steps of the longest stride.
+    def has_room(step: Array | float) -> Array:
+        farthest = now + 4 * step * unit_move  # Two steps of the longest stride.
         # Clipping what overshoots by so little changes the slope by as little.
-        return jnp.all(abs(farthest - jnp.clip(farthest, 0, 1)) <= 1e-3 * step)
+        return jnp.all(abs(farthest - jnp.clip(farthest, 0, 1)) <= 1e-3 * abs(step))
 
-    forward, backward = has_room(1), has_room(-1)
+    usual = _STEP[checks.working_float().name]
+    forward, backward = has_room(usual), has_room(-usual)
     side = forward.astype(int) - backward.astype(int)
-    return Line(as_chances(one_step), checks.nan_unless(speed, forward | backward), side)
+    step = jnp.where((side != 0) & has_room(side * _STEP_FROM_AN_EDGE), _STEP_FROM_AN_EDGE, usual)
+    speed = checks.nan_unless(fastest / step, forward | backward)
+    return Line(as_chances(step * unit_move), speed, side)
 
 
 @program()

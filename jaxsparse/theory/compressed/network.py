@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -29,6 +30,20 @@ class Chances(NamedTuple):
     new_spins: dict[Key, Float[Array, "_time _fork _own _felt _summed _new"]]
     """The tables of the nodes. The axis of time has length 1 if the field is constant."""
     starts_up: Float[Array, " type"]
+
+    @property
+    def times(self) -> int:
+        """The length of the axis of time."""
+        return max(map(len, self.new_spins.values()))
+
+    def at(self, time: Array) -> "Chances":
+        """Those of one step, so that one compiled step serves a schedule of any length."""
+        return self if self.times == 1 else self._replace(new_spins=_rows_at(self.new_spins, time))
+
+
+@jax.jit
+def _rows_at(tables: dict[Key, Array], time: Array) -> dict[Key, Array]:
+    return {key: table[jnp.minimum(time, len(table) - 1)][None] for key, table in tables.items()}
 
 
 class Metric(NamedTuple):

@@ -87,24 +87,25 @@ def advance(plan: Plan, runs: list[NetworkRun], steps: int) -> tuple[list[Networ
     history = []
     with progress_bar("Compressed", wanted=plan.progress, total=steps) as bar:
         for _ in range(steps):
-            tensors, moments = zip(*(_stepped(plan.tree, run) for run in runs), strict=True)
-            runs = [
-                run._replace(time=time, tensors=new)
-                for run, (time, new) in zip(runs, tensors, strict=True)
-            ]
-            history.append(moments)
+            stepped = [_one_step(plan.tree, run) for run in runs]
+            runs = [run for run, _ in stepped]
+            history.append([moments for _, moments in stepped])
             # Wait for the step before, so that the bar is true and the device is never idle.
             jax.block_until_ready(history[-2:-1])
             bar.update()
     return runs, jnp.asarray(np.array(history).swapaxes(0, 1))
 
 
+def _one_step(tree: Tree, run: NetworkRun) -> tuple[NetworkRun, Array]:
+    time, tensors, moments = _stepped(tree, run._replace(chances=run.chances.at(run.time)))
+    return run._replace(time=time, tensors=tensors), moments
+
+
 @program()
-def _stepped(tree: Tree, run: NetworkRun) -> tuple[tuple[Array, Tensors], Array]:
-    tensors, moments = step(tree, *run[:2], run.time, run.kappa, run.tensors)
+def _stepped(tree: Tree, run: NetworkRun) -> tuple[Array, Tensors, Array]:
+    tensors, moments = step(tree, run.metric, run.chances, run.time, run.kappa, run.tensors)
     is_stable = jnp.all(abs(moments) < _LARGEST_MOMENT)
-    tensors, moments = checks.nan_unless((tensors, moments), is_stable)
-    return (run.time + 1, tensors), moments
+    return run.time + 1, *checks.nan_unless((tensors, moments), is_stable)
 
 
 @jax.jit(static_argnames="steps")
@@ -114,11 +115,7 @@ def _advance_compiled(
     """Neighbours of one shape take turns in one loop, so that their step is compiled once."""
 
     def all_steps(run: NetworkRun) -> tuple[NetworkRun, Array]:
-        def one_step(state: tuple[Array, Tensors], _: None) -> tuple[tuple[Array, Tensors], Array]:
-            return _stepped(tree, run._replace(time=state[0], tensors=state[1]))
-
-        (time, tensors), moments = jax.lax.scan(one_step, (run.time, run.tensors), length=steps)
-        return run._replace(time=time, tensors=tensors), moments
+        return jax.lax.scan(lambda run, _: _one_step(tree, run), run, length=steps)
 
     later, moments = [], []
     for _, alike in itertools.groupby(runs, lambda run: jax.tree.map(jnp.shape, run.tensors)):
@@ -138,7 +135,7 @@ def is_absorbed(tree: Tree, metric: Metric, chances: Chances) -> Bool[Array, ""]
 
 @program()
 def _is_absorbed(tree: Tree, metric: Metric, chances: Chances) -> Bool[Array, ""]:
-    times = jnp.arange(max(map(len, chances.new_spins.values())))
+    times = jnp.arange(chances.times)
     later = jax.lax.map(lambda time: next_means(tree, metric, chances, time), times)
     m0 = 2 * chances.starts_up - 1
     return jnp.all(abs(m0) == 1) & jnp.all(abs(later - m0[None, :]) < 16 * checks.rounding_unit())

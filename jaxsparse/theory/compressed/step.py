@@ -56,8 +56,11 @@ def step(
     kappa: Float[Array, ""],
     tensors: Tensors,
 ) -> tuple[Tensors, Float[Array, "type moment"]]:
-    """The network at `time` + 1, and there the means of s, s s(0), s s(1), ... for each type."""
-    enlarged = _enlarge(tree, metric, chances, time, tensors)
+    """The network at `time` + 1, and there the means of s, s s(0), s s(1), ... for each type.
+
+    `chances` are those of this step alone.
+    """
+    enlarged = _enlarge(tree, metric, chances, tensors)
     leaves = leaf_bases(tree, time)
     traces = traces_of(enlarged, leaves)
     leaf_tests = _leaf_tests(enlarged, leaves, traces, time)
@@ -84,22 +87,17 @@ def step(
     return traded, _moments(enlarged, cores)
 
 
-def _enlarge(
-    tree: Tree, metric: Metric, chances: Chances, time: Array, tensors: Tensors
-) -> Enlarged:
+def _enlarge(tree: Tree, metric: Metric, chances: Chances, tensors: Tensors) -> Enlarged:
     tables = {
-        key: jnp.asarray(group.table, float)
+        key: chances.new_spins[key][0] if group.table is None else jnp.asarray(group.table, float)
         for key, group in tree.groups.items()
-        if group.table is not None
     }
-    for key, by_time in chances.new_spins.items():
-        tables[key] = by_time[jnp.minimum(time, len(by_time) - 1)]
     return Enlarged(tree, metric, chances.forks, tables, tensors.cores)
 
 
 def next_means(tree: Tree, metric: Metric, chances: Chances, time: Array) -> Float[Array, " type"]:
     """m(time + 1), if the spins at `time` were independent and had the means m0."""
-    enlarged = _enlarge(tree, metric, chances, time, independent_spins(tree, chances, rank=1))
+    enlarged = _enlarge(tree, metric, chances.at(time), independent_spins(tree, chances, rank=1))
     leaves = leaf_bases(tree, time)
     return _new_means(enlarged, leaves, traces_of(enlarged, leaves))[:, 0, 0]
 
