@@ -33,6 +33,9 @@ curvature near a transition."""
 _STEP_FROM_AN_EDGE = 4e-3
 """Leaving a probability of zero opens new directions, which the truncation drops while faint."""
 
+_STEP_BETWEEN_SUBLATTICES = 1.5e-2
+"""So does tying odd times to even ones, as a rate does at 1, and these are far more directions."""
+
 _LARGEST_RESPONSE = 0.1
 """If so small a step moves a result further than this, the response is no longer linear."""
 
@@ -81,18 +84,18 @@ def _attached_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple[Ar
     change, _ = ravel_pytree([changes[i] for i in moving])
 
     with loops.outside_transformations(results, plan, ensemble, argument) as given:
-        slope = functools.partial(_slope, problem, *given, moving)
+        slope = functools.partial(_slope, problem, moving, *given)
         jacobian = loops.each(slope, jnp.eye(change.size), given)
     return results, jnp.tensordot(change, jacobian, 1)
 
 
 def _slope(
     problem: Problem,
+    moving: tuple[int, ...],
     results: Array,
     plan: Plan,
     ensemble: Ensemble,
     argument: Array,
-    moving: tuple[int, ...],
     direction: Array,
 ) -> Array:
     """The derivative of each run's result along one direction in the leaves `moving`."""
@@ -141,12 +144,25 @@ def _line(tree: Tree, ensemble: Ensemble, direction: Array, moving: tuple[int, .
         # Clipping what overshoots by so little changes the slope by as little.
         return jnp.all(abs(farthest - jnp.clip(farthest, 0, 1)) <= 1e-3 * abs(step))
 
-    usual = _STEP[checks.working_float().name]
+    ties_sublattices = (
+        _own_spins_effect(as_chances(unit_move))
+        > _own_spins_effect(chances) / _STEP_BETWEEN_SUBLATTICES
+    )
+    usual = jnp.where(
+        ties_sublattices, _STEP_BETWEEN_SUBLATTICES, _STEP[checks.working_float().name]
+    )
     forward, backward = has_room(usual), has_room(-usual)
     side = forward.astype(int) - backward.astype(int)
-    step = jnp.where((side != 0) & has_room(side * _STEP_FROM_AN_EDGE), _STEP_FROM_AN_EDGE, usual)
+    wider = jnp.maximum(usual, _STEP_FROM_AN_EDGE)
+    step = jnp.where((side != 0) & has_room(side * wider), wider, usual)
     speed = checks.nan_unless(fastest / step, forward | backward)
     return Line(as_chances(step * unit_move), speed, side)
+
+
+def _own_spins_effect(chances: Chances) -> Array:
+    """The most that a spin's present value changes the law of its next one."""
+    differences = [table[:, :, 0] - table[:, :, -1] for table in chances.new_spins.values()]
+    return abs(ravel_pytree(differences)[0]).max()
 
 
 @program()
