@@ -19,7 +19,9 @@ NAMES = (
     "network",
     "sampled",
     "sampled_coverage",
+    "sampled_lattices",
     "transitions",
+    "stability",
     "cavity",
     "graphs",
     "reproduce",
@@ -27,6 +29,7 @@ NAMES = (
     "inference_coverage",
     "reconstruction",
     "reconstruction_accuracy",
+    "reconstruction_delays",
 )
 
 if __name__ == "__main__":

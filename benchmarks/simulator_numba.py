@@ -24,7 +24,8 @@ def _splitmix_uniform(counter):
     return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
-def _compile(uniform, signs_only, by_replica):
+def _pieces(uniform, signs_only):
+    """One step over a range of nodes, and the initial draw."""
     zero = np.int64(0) if signs_only else np.float32(0)
 
     @numba.njit(fastmath=True)
@@ -48,6 +49,12 @@ def _compile(uniform, signs_only, by_replica):
         for i in range(size):
             spins[i] = 2 * (uniform(counter + i) < (1 + m0) / 2) - 1
         return spins, np.empty_like(spins)
+
+    return sweep, start
+
+
+def _compile(uniform, signs_only, by_replica):
+    sweep, start = _pieces(uniform, signs_only)
 
     @numba.njit(parallel=True)
     def over_replicas(first, sources, weights, table, gain, m0, replicas, steps):

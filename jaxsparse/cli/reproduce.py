@@ -2,10 +2,10 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxsparse import plot
 from jaxsparse.cli import boundary, output
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if output.print_verdict(np.concatenate(z), arguments.graphs) else 1
 
 
-def _curve(key: Any, model: Model, arguments: argparse.Namespace, ax: Any) -> np.ndarray:
+def _curve(key: Array, model: Model, arguments: argparse.Namespace, ax: style.Axes) -> np.ndarray:
     """Print and draw one m(t), and return its z-scores."""
     eta = f"{model.parameters['eta']:g}"
     print(f"\nm(t) at epsilon = {model.epsilon}, eta = {eta}")

@@ -27,7 +27,7 @@ from jaxsparse.model.model import is_valid, parameter_named, with_fixed_tables
 from jaxsparse.theory.compressed import cost, loops, runs, series, stationary, transitions
 from jaxsparse.theory.compressed.blueprint import Blueprint, blueprint_of
 from jaxsparse.theory.compressed.growth import Order
-from jaxsparse.theory.compressed.runs import Plan
+from jaxsparse.theory.compressed.runs import RunPlan
 from jaxsparse.theory.compressed.tree import tree_of
 from jaxsparse.theory.criterion import Located
 
@@ -209,7 +209,7 @@ class Compressed(Method):
             raise ValueError(f"{_no_paramagnet(model)}, and all spins down is not absorbing")
         return found
 
-    def _plan(self, question: Question, blueprint: Blueprint) -> Plan:
+    def _plan(self, question: Question, blueprint: Blueprint) -> RunPlan:
         """The tree and the runs' settings, unless they are past the limits."""
         settings = runs.settings_for(self.rank, self.check or question.task == "transition")
         largest = max(map(max, blueprint.degrees))
@@ -220,7 +220,7 @@ class Compressed(Method):
             f"traced or not in small whole ratios. {self.alternatives(question)}",
         )
         with jax.ensure_compile_time_eval():
-            return Plan(jax.device_put(tree_of(blueprint)), settings, self.progress)
+            return RunPlan(jax.device_put(tree_of(blueprint)), settings, self.progress)
 
     def _reported(self, error: Array, model: Model) -> Array | None:
         return checks.nan_unless(error, is_valid(loops.detached(model))) if self.check else None
@@ -250,7 +250,9 @@ def _no_paramagnet(model: Model) -> str:
     )
 
 
-def _error_in_time(by_run: Float[Array, "run steps type"], plan: Plan, ensemble: Ensemble) -> Array:
+def _error_in_time(
+    by_run: Float[Array, "run steps type"], plan: RunPlan, ensemble: Ensemble
+) -> Array:
     """From t = 0. It never falls, since two runs that cross agree only by chance."""
     spread = runs.spread(loops.detached(by_run)).max(axis=1)
     later = jax.lax.cummax(spread) + runs.least_error(plan.tree, loops.detached(ensemble))

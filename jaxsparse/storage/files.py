@@ -65,7 +65,7 @@ def load(path: str | os.PathLike, *, rules: Iterable[type[Rule]] = ()) -> Any:
 
     Args:
         path: the file.
-        rules: the classes of any rules of your own that the file holds, such as `[SIS]`.
+        rules: the classes of any rules of your own that the file holds, such as `[MyRule]`.
 
     Returns:
         The object that was saved.

@@ -30,9 +30,9 @@ def test_it_agrees_with_long_simulations(entry):
 
 
 def test_a_large_error_covers_the_true_one_and_warns():
-    model = regular(beta=10.0, eta=0.6)
+    model = regular(beta=4.5, eta=0.7)
     with pytest.warns(js.AccuracyWarning, match="may be off by.*Raise rank= above 12"):
-        run = js.evolve(model, 200, method=METHOD)
+        run = js.evolve(model, 400, method=METHOD)
     distance = abs(run.magnetization[:19] - js.evolve(model, 18).magnetization)
     assert distance.max() > 1e-5
     assert np.all(distance <= run.error[:19])

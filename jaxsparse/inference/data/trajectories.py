@@ -17,7 +17,7 @@ from jaxsparse.inference.spins import as_signs, missing
 _LONGEST_UNQUESTIONED = 32
 
 
-class PatternCounts(NamedTuple):
+class PathCounts(NamedTuple):
     """How many rows show each pattern."""
 
     patterns: WindowPatterns
@@ -102,9 +102,9 @@ class Trajectories(Record):
         """The number of updates, one fewer than the columns."""
         return self.spins.shape[-1] - 1
 
-    def tally(self, likelihood: str) -> PatternCounts:
+    def tally(self, likelihood: str) -> PathCounts:
         """For a kind of likelihood: all that it needs of the rows."""
-        return PatternCounts(self._patterns(likelihood), self._counts[likelihood])
+        return PathCounts(self._patterns(likelihood), self._counts[likelihood])
 
     def _patterns(self, kind: str) -> WindowPatterns:
         strata = 1 if self.population_names is None else len(self.population_names)

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsparse.theory.compressed.network import Metric
-from jaxsparse.theory.compressed.tree import LEFT, PARENT, RIGHT, Key, Place, Tree
+from jaxsparse.theory.compressed.tree import LEFT, PARENT, RIGHT, Key, LayerName, Tree
 
 Columns = Float[Array, "_cut _index _column"]
 """Some vectors on the enlarged index of each cut in a layer."""
 
-ByLayer = dict[Place, Columns]
+ByLayer = dict[LayerName, Columns]
 
 
 class Term(NamedTuple):
@@ -27,7 +27,7 @@ class Term(NamedTuple):
     core: Float[Array, "fork _open _first _second"]
     first: Float[Array, "fork _first_index _first_column"]
     second: Float[Array, "fork _second_index _second_column"]
-    second_place: Place
+    second_place: LayerName
     rows: np.ndarray
     """Where each fork's open leg lies in the layer."""
     mixing: Float[Array, "cut fork"]
@@ -70,7 +70,7 @@ class Enlarged(NamedTuple):
     tables: dict[Key, Array]
     cores: dict[Key, Array]
 
-    def from_below(self, place: Place, below: ByLayer) -> list[Term]:
+    def from_below(self, place: LayerName, below: ByLayer) -> list[Term]:
         """The forks that a layer's cuts are mixtures of, with both children closed."""
         terms = []
         for key in self.tree.below(place):
@@ -78,7 +78,7 @@ class Enlarged(NamedTuple):
             terms.append(self._term(key, PARENT, closing, self.probabilities[key]))
         return terms
 
-    def from_above(self, place: Place, below: ByLayer, above: ByLayer) -> list[Term]:
+    def from_above(self, place: LayerName, below: ByLayer, above: ByLayer) -> list[Term]:
         """The forks that use a layer's cuts, with the parent and the sibling closed."""
         terms = []
         for key, leg in self.tree.above(place):
@@ -92,7 +92,7 @@ class Enlarged(NamedTuple):
             terms.append(self._term(key, leg, closing, weights))
         return terms
 
-    def rank_of(self, place: Place) -> int:
+    def rank_of(self, place: LayerName) -> int:
         """The length of a layer's old index."""
         key = next(key for key in self.cores if place in key)
         return self.cores[key].shape[1 + key.index(place)]

@@ -23,7 +23,7 @@ from jaxsparse._base.programs import program
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops
 from jaxsparse.theory.compressed.network import Chances, chances_of
-from jaxsparse.theory.compressed.runs import NetworkRun, Plan, numbers_of, spread, start
+from jaxsparse.theory.compressed.runs import NetworkRun, RunPlan, numbers_of, spread, start
 from jaxsparse.theory.compressed.tree import Tree
 
 _STEP = {"float64": 2e-4, "float32": 4e-3}
@@ -51,14 +51,14 @@ _NO_SECOND_DERIVATIVES = (
 class Problem(NamedTuple):
     """A result of the runs, to be differentiated. Its members are static."""
 
-    solve: Callable[[Plan, list[NetworkRun], Array], Float[Array, "run ..."]]
+    solve: Callable[[RunPlan, list[NetworkRun], Array], Float[Array, "run ..."]]
     """From runs at t = 0, and one more argument that has no derivative, to each run's result."""
     trusting: bool = False
     """Whether to give a derivative on which the runs disagree, to a caller that reports that."""
 
 
 def with_derivatives(
-    results: Array, problem: Problem, plan: Plan, ensemble: Ensemble, argument: Array
+    results: Array, problem: Problem, plan: RunPlan, ensemble: Ensemble, argument: Array
 ) -> Array:
     """`results`, which were solved for a detached ensemble, with their derivatives in this one."""
     if not checks.is_traced(ensemble):
@@ -68,7 +68,7 @@ def with_derivatives(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attached(
-    problem: Problem, results: Array, plan: Plan, ensemble: Ensemble, argument: Array
+    problem: Problem, results: Array, plan: RunPlan, ensemble: Ensemble, argument: Array
 ) -> Array:
     return results
 
@@ -93,7 +93,7 @@ def _slope(
     problem: Problem,
     moving: tuple[int, ...],
     results: Array,
-    plan: Plan,
+    plan: RunPlan,
     ensemble: Ensemble,
     argument: Array,
     direction: Array,
@@ -139,7 +139,7 @@ def _line(tree: Tree, ensemble: Ensemble, direction: Array, moving: tuple[int, .
     fastest = abs(rate).max()
     unit_move = rate / jnp.where(fastest > 0, fastest, 1)
 
-    def has_room(step: Array | float) -> Array:
+    def has_room(step: Array) -> Array:
         farthest = now + 4 * step * unit_move  # Two steps of the longest stride.
         # Clipping what overshoots by so little changes the slope by as little.
         return jnp.all(abs(farthest - jnp.clip(farthest, 0, 1)) <= 1e-3 * abs(step))

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops, runs, seeds
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
-from jaxsparse.theory.compressed.runs import NetworkRun, Plan, Setting
+from jaxsparse.theory.compressed.runs import NetworkRun, RunPlan, Setting
 
 _SATURATED = 0.25
 """An amplitude past this has grown, whatever it does next."""
@@ -51,7 +51,7 @@ class Growth(NamedTuple):
     """The last rate of the smaller seed's own run."""
 
 
-def measure(plan: Plan, ensemble: Ensemble, order: Order, steps: int) -> Growth:
+def measure(plan: RunPlan, ensemble: Ensemble, order: Order, steps: int) -> Growth:
     """The growth of two seeds in the main setting."""
     main = plan.settings[0]
     m = _histories(plan, ensemble, order, steps, [(main, 1.0), (main, 2.0)])
@@ -64,17 +64,17 @@ def is_measured(rates: Array) -> Array:
 
 
 def last_rates(
-    plan: Plan, ensemble: Ensemble, order: Order, steps: int, settings: tuple[Setting, ...]
+    plan: RunPlan, ensemble: Ensemble, order: Order, steps: int, settings: tuple[Setting, ...]
 ) -> Float[Array, " run"]:
     """The last rate of the smaller seed, in each of these settings."""
     m = _histories(plan, ensemble, order, steps, [(setting, 1.0) for setting in settings])
     return _rates(m, order)[0][:, -1]
 
 
-def differentiable_rate(plan: Plan, ensemble: Ensemble, order: Order, steps: int) -> Array:
+def differentiable_rate(plan: RunPlan, ensemble: Ensemble, order: Order, steps: int) -> Array:
     """The main run's `last_rates`, with its derivatives."""
 
-    def solve(plan: Plan, started: list[NetworkRun], _: Array) -> Array:
+    def solve(plan: RunPlan, started: list[NetworkRun], _: Array) -> Array:
         return _rates(runs.advance(plan, started, steps)[1][..., 0], order)[0][:, -1]
 
     rates = last_rates(plan, loops.detached(ensemble), order, steps, plan.settings)
@@ -88,7 +88,7 @@ def _with_m0(ensemble: Ensemble, m0: Float[Array, " type"]) -> Ensemble:
 
 
 def _histories(
-    plan: Plan, ensemble: Ensemble, order: Order, steps: int, wanted: list[tuple[Setting, float]]
+    plan: RunPlan, ensemble: Ensemble, order: Order, steps: int, wanted: list[tuple[Setting, float]]
 ) -> Float[Array, "run time type"]:
     """m(t) for each pair of a setting and a seed's size."""
     metric, chances = runs.numbers_of(plan.tree, ensemble)

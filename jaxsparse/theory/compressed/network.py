@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import couplings
 from jaxsparse.theory.compressed.blueprint import OBSERVER
-from jaxsparse.theory.compressed.tree import PARENT, Group, Key, Place, Tree
+from jaxsparse.theory.compressed.tree import PARENT, Group, Key, LayerName, Tree
 
 _RECORDER = 0.1
 """How much the node whose past is recorded matters, against an ordinary one."""
@@ -146,7 +146,7 @@ def _contexts(tree: Tree, ensemble: Ensemble, chances: Chances) -> dict[tuple[Ke
     return contexts
 
 
-def _reader_weights(tree: Tree, place: Place, ensemble: Ensemble) -> Array:
+def _reader_weights(tree: Tree, place: LayerName, ensemble: Ensemble) -> Array:
     """How much each way of reading a node matters, for a layer of links or of records."""
     cuts = tree.layers[place].cuts
     node_types = np.array([cut.node_type for cut in cuts])

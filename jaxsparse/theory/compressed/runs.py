@@ -46,7 +46,7 @@ def settings_for(rank: int, check: bool) -> tuple[Setting, ...]:
     return (main, Setting(rank, 1.0, 2.0), Setting(lower_rank, 0.1, 0.5)) if check else (main,)
 
 
-class Plan(eqx.Module):
+class RunPlan(eqx.Module):
     """All that is decided before a run. It holds no parameter of the model."""
 
     tree: Tree
@@ -80,7 +80,7 @@ def starting_at(chances: Chances, m0: Float[Array, " type"]) -> Chances:
     return chances._replace(starts_up=(1 + m0) / 2)
 
 
-def advance(plan: Plan, runs: list[NetworkRun], steps: int) -> tuple[list[NetworkRun], Moments]:
+def advance(plan: RunPlan, runs: list[NetworkRun], steps: int) -> tuple[list[NetworkRun], Moments]:
     """The runs after `steps` more steps, and their moments after each. NaN once one is unstable."""
     if loops.is_compiled(runs):
         return _advance_compiled(plan.tree, runs, steps)

@@ -6,15 +6,15 @@ from jaxtyping import Array, Bool, Float
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops, runs
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
-from jaxsparse.theory.compressed.runs import Moments, NetworkRun, Plan
+from jaxsparse.theory.compressed.runs import Moments, NetworkRun, RunPlan
 
 
-def moments(plan: Plan, ensemble: Ensemble, steps: int, *, trusting: bool = False) -> Moments:
+def moments(plan: RunPlan, ensemble: Ensemble, steps: int, *, trusting: bool = False) -> Moments:
     """Each run's moments for t = 1..steps. All of a run is NaN if it went unstable."""
     fixed = loops.detached(ensemble)
     metric, chances = runs.numbers_of(plan.tree, fixed)
 
-    def solve(plan: Plan, started: list[NetworkRun], _: Array) -> Moments:
+    def solve(plan: RunPlan, started: list[NetworkRun], _: Array) -> Moments:
         found = runs.advance(plan, started, steps)[1]
         # The values just before a blow-up are wrong too.
         return jnp.where(jnp.isnan(found[:, -1:]), jnp.nan, found)
@@ -34,7 +34,7 @@ def starts_unmagnetized(ensemble: Ensemble) -> Bool[Array, ""]:
     return ensemble.favours_no_sign() & jnp.all(ensemble.m0 == 0)
 
 
-def correlations(plan: Plan, ensemble: Ensemble, steps: int) -> Float[Array, "run time time"]:
+def correlations(plan: RunPlan, ensemble: Ensemble, steps: int) -> Float[Array, "run time time"]:
     """Each run's C(t, t') for t, t' = 0..steps. Without whole paths, odd lags are zero."""
     found = moments(plan, ensemble, steps)
     # Row t - 1 holds the products of s(t) with 1, s(0), s(1), ...

@@ -14,7 +14,7 @@ from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.compressed import loops, runs, seeds
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
-from jaxsparse.theory.compressed.runs import NetworkRun, Plan
+from jaxsparse.theory.compressed.runs import NetworkRun, RunPlan
 from jaxsparse.theory.compressed.series import starts_unmagnetized
 
 _BLOCK = 8
@@ -59,7 +59,7 @@ class _Watch(NamedTuple):
     has_settled: Bool[Array, ""]
 
 
-def solve(plan: Plan, ensemble: Ensemble, max_steps: int) -> tuple[outcomes.Cycle, Array]:
+def solve(plan: RunPlan, ensemble: Ensemble, max_steps: int) -> tuple[outcomes.Cycle, Array]:
     """The state reached from m0, and its error."""
     fixed = loops.detached(ensemble)
     metric, chances = runs.numbers_of(plan.tree, fixed)
@@ -94,7 +94,7 @@ def solve(plan: Plan, ensemble: Ensemble, max_steps: int) -> tuple[outcomes.Cycl
     return state, jnp.where(found, jnp.where(rests, 0, error), jnp.nan)
 
 
-def _settle(plan: Plan, started: list[NetworkRun], most_blocks: int) -> _Watch:
+def _settle(plan: RunPlan, started: list[NetworkRun], most_blocks: int) -> _Watch:
     """Run until the drift is small, or the run fails, or time is up."""
     types = started[0].chances.starts_up.size
     far = jnp.full((), jnp.inf, checks.working_float())
@@ -145,7 +145,7 @@ def _last_cycle(m: Float[Array, "run time type"]) -> Float[Array, "run 2 type"]:
     return m[:, :-3:-1]
 
 
-def _cycles_after(plan: Plan, started: list[NetworkRun], blocks: Array) -> Array:
+def _cycles_after(plan: RunPlan, started: list[NetworkRun], blocks: Array) -> Array:
     """Each run's cycle after a given number of blocks, and NaN after none."""
 
     def one_block(

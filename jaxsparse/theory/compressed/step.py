@@ -18,7 +18,7 @@ from jaxsparse.theory.compressed.contraction import (
 from jaxsparse.theory.compressed.network import Chances, Metric
 from jaxsparse.theory.compressed.sweeps import tests_of
 from jaxsparse.theory.compressed.traces import Traces, leaf_bases, traces_of
-from jaxsparse.theory.compressed.tree import Key, Place, Tree
+from jaxsparse.theory.compressed.tree import Key, LayerName, Tree
 
 
 class Tensors(NamedTuple):
@@ -26,7 +26,7 @@ class Tensors(NamedTuple):
 
     cores: dict[Key, Float[Array, "..."]]
     """With the axes (fork, parent, left, right). Index 0 of each leg is its trace."""
-    singular_values: dict[Place, Float[Array, "..."]]
+    singular_values: dict[LayerName, Float[Array, "..."]]
     """How much each further index of each cut carries."""
 
 
@@ -103,7 +103,10 @@ def next_means(tree: Tree, metric: Metric, chances: Chances, time: Array) -> Flo
 
 
 def _new_means(enlarged: Enlarged, leaves: ByLayer, traces: Traces) -> Float[Array, "type 1 1"]:
-    link, spin = Place(enlarged.tree.listener, "link"), Place(enlarged.tree.listener, "spin")
+    link, spin = (
+        LayerName(enlarged.tree.listener, "link"),
+        LayerName(enlarged.tree.listener, "spin"),
+    )
     with_new_spin = mixture(enlarged.from_below(link, traces.below | {spin: leaves[spin][..., 1:]}))
     return (traces.above[link].mT @ with_new_spin)[_one_way_rows(enlarged.tree, link)]
 
@@ -114,7 +117,7 @@ def _leaf_tests(enlarged: Enlarged, leaves: ByLayer, traces: Traces, time: Array
     Dividing by their deviations, as chi-square would, makes a dying epidemic stall.
     """
     tests = {place: basis[..., :1] for place, basis in leaves.items()}
-    spin = Place(enlarged.tree.listener, "spin")
+    spin = LayerName(enlarged.tree.listener, "spin")
     deviation = leaves[spin][..., 1:] - _new_means(enlarged, leaves, traces) * tests[spin]
     tests[spin] = with_trace(tests[spin], deviation)
 
@@ -126,13 +129,13 @@ def _leaf_tests(enlarged: Enlarged, leaves: ByLayer, traces: Traces, time: Array
     return tests
 
 
-def _one_way_rows(tree: Tree, place: Place) -> np.ndarray:
+def _one_way_rows(tree: Tree, place: LayerName) -> np.ndarray:
     """Where a layer holds each type of node as it is when nothing acts back on it."""
     return np.flatnonzero([cut.inputs == 0 for cut in tree.layers[place].cuts])
 
 
 def _projected(
-    enlarged: Enlarged, place: Place, project: Columns, embed: ByLayer
+    enlarged: Enlarged, place: LayerName, project: Columns, embed: ByLayer
 ) -> dict[Key, Array]:
     """The new cores of the forks below one layer."""
     terms = enlarged.from_below(place, embed)
@@ -151,7 +154,7 @@ def _projected(
 def _moments(enlarged: Enlarged, cores: dict[Key, Array]) -> Float[Array, "type moment"]:
     tree = enlarged.tree
     recording = tree.blueprint.recorded_steps > 0
-    reader = Place(tree.listener, "record" if recording else "link")
+    reader = LayerName(tree.listener, "record" if recording else "link")
     moments = jnp.zeros((len(tree.layers[reader].cuts), tree.blueprint.recorded_steps + 1))
     for key in tree.below(reader):
         with_new_spin = cores[key][:, : moments.shape[1], 0, 1]

@@ -32,7 +32,7 @@ from jaxsparse.theory.compressed.contraction import (
     with_trace,
 )
 from jaxsparse.theory.compressed.traces import Traces, uninformed
-from jaxsparse.theory.compressed.tree import Layer, Place
+from jaxsparse.theory.compressed.tree import Layer, LayerName
 
 _CYCLES = 3
 """Sweeps up and down in each step. Two are less accurate for Metropolis, and one is unstable."""
@@ -65,7 +65,7 @@ class Sweeper(NamedTuple):
     probes: ByLayer
     kappa: Array
 
-    def rise(self, tests: Tests, places: Iterable[Place]) -> Tests:
+    def rise(self, tests: Tests, places: Iterable[LayerName]) -> Tests:
         """Renew L in these layers, in turn."""
         below = dict(tests.below)
         for place in places:
@@ -74,7 +74,7 @@ class Sweeper(NamedTuple):
             below[place] = self._factor(place, terms, u, e, opposite=tests.above[place])
         return Tests(below, tests.above)
 
-    def descend(self, tests: Tests, places: Iterable[Place]) -> Tests:
+    def descend(self, tests: Tests, places: Iterable[LayerName]) -> Tests:
         """Renew R in these layers, in turn."""
         above, below = dict(tests.above), self._factors_of_G(tests.below)
         for place in places:
@@ -96,14 +96,14 @@ class Sweeper(NamedTuple):
             for place, columns in above.items()
         }
 
-    def _discounted(self, place: Place, kind: str, columns: Columns) -> Columns:
+    def _discounted(self, place: LayerName, kind: str, columns: Columns) -> Columns:
         if (place.kind, place.level) != (kind, 0):
             return columns
         node_types = np.array([cut.node_type for cut in self.enlarged.tree.layers[place].cuts])
         return jnp.sqrt(self.enlarged.metric.discount[node_types])[:, None, None] * columns
 
     def _factor(
-        self, place: Place, terms: list[Term], trace: Columns, dual: Columns, opposite: Columns
+        self, place: LayerName, terms: list[Term], trace: Columns, dual: Columns, opposite: Columns
     ) -> Columns:
         """L or R: as much of the terms' Gram matrix as the opposite side's tests can see."""
         largest = abs(opposite).max(axis=(1, 2), keepdims=True) + _smallest()
@@ -151,7 +151,7 @@ def tests_of(
     enlarged: Enlarged,
     traces: Traces,
     leaf_tests: ByLayer,
-    singular_values: dict[Place, Array],
+    singular_values: dict[LayerName, Array],
     kappa: Array,
 ) -> Tests:
     """L and R of every layer."""

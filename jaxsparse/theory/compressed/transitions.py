@@ -28,7 +28,7 @@ from jaxsparse.model.ensemble import Ensemble, describe
 from jaxsparse.theory import criterion
 from jaxsparse.theory.compressed import growth, loops, runs
 from jaxsparse.theory.compressed.growth import Growth, Order
-from jaxsparse.theory.compressed.runs import Plan
+from jaxsparse.theory.compressed.runs import RunPlan
 
 SHORTEST_HORIZON = 64
 """A quarter of a quarter of it must still hold a window of two steps."""
@@ -120,7 +120,7 @@ class _Secant(NamedTuple):
 
 
 def locate(
-    plan: Plan, order: Order, horizon: int, model: Model, dial: Dial, bracket: Bracket
+    plan: RunPlan, order: Order, horizon: int, model: Model, dial: Dial, bracket: Bracket
 ) -> criterion.Located:
     """The critical value of the dial, with its error and its first derivatives."""
     fixed_model, fixed_dial, bracket = loops.detached((model, dial, bracket))
@@ -177,7 +177,7 @@ def _status(
     )
 
 
-def _has_resting_state(plan: Plan, family: Family, order: Order) -> Bool[Array, ""]:
+def _has_resting_state(plan: RunPlan, family: Family, order: Order) -> Bool[Array, ""]:
     """Whether the state whose stability is tested is stationary, at two points of the interval."""
 
     def rests_at(u: Array) -> Array:
@@ -192,7 +192,7 @@ def _has_resting_state(plan: Plan, family: Family, order: Order) -> Bool[Array, 
     return loops.each(rests_at, low + (high - low) * jnp.array([0.3, 0.6]), family).all()
 
 
-def _scan(plan: Plan, family: Family, order: Order, wanted: Array) -> _Scan:
+def _scan(plan: RunPlan, family: Family, order: Order, wanted: Array) -> _Scan:
     """The zero of the short runs' rate, or else the point where that is smallest."""
 
     def rate_at(u: Array) -> Array:
@@ -204,6 +204,9 @@ def _scan(plan: Plan, family: Family, order: Order, wanted: Array) -> _Scan:
     grid = jnp.linspace(family.ends[0], family.ends[1], _SCAN_POINTS)
     rates = loops.each(rate_at, grid, family, wanted)
     changes = rates[:-1] * rates[1:] < 0
+    # Where spins freeze, the rate is nearly zero and its sign means nothing.
+    clear_changes = changes & (abs(jnp.diff(rates)) > _NEAR_ZERO)
+    changes = jnp.where(clear_changes.any(), clear_changes, changes)
     cell = jnp.where(changes.any(), _preferred(changes, grid), _nearest_to_zero(rates))
 
     def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -233,7 +236,7 @@ def _nearest_to_zero(rates: Float[Array, " point"]) -> Array:
 
 
 def _follow(
-    plan: Plan, family: Family, order: Order, steps: int, guess: _Guess, wanted: Array
+    plan: RunPlan, family: Family, order: Order, steps: int, guess: _Guess, wanted: Array
 ) -> _Secant:
     """Secants through runs of one length, until one is near the zero or leaves the interval."""
 
@@ -279,7 +282,7 @@ def _is_close(measured: Growth, steps: int) -> Bool[Array, ""]:
 
 
 def _error(
-    plan: Plan, family: Family, order: Order, horizon: int, fine: _Secant, wanted: Array
+    plan: RunPlan, family: Family, order: Order, horizon: int, fine: _Secant, wanted: Array
 ) -> Array:
     """The error of the last zero, in u."""
     early, late = abs(jnp.diff(fine.zeros))
@@ -300,11 +303,11 @@ def _error(
 
 
 def _with_derivatives(
-    plan: Plan, order: Order, horizon: int, value: Array, found: Array, model: Model, dial: Dial
+    plan: RunPlan, order: Order, horizon: int, value: Array, found: Array, model: Model, dial: Dial
 ) -> Array:
     """The critical value as a function of the model, by the implicit function theorem."""
 
-    def rate(x: Array, given: tuple[Model, Dial, Plan]) -> Array:
+    def rate(x: Array, given: tuple[Model, Dial, RunPlan]) -> Array:
         model, dial, plan = given
         return growth.differentiable_rate(plan, describe(dial.set(model, x)), order, horizon)
 

@@ -48,7 +48,7 @@ class Side(NamedTuple):
         return (-1, 1) if self.speaks else (0,)
 
 
-class Place(NamedTuple):
+class LayerName(NamedTuple):
     """The name of a layer. Its kind is "link", "sum", or a leaf: "spin", "empty" or "record"."""
 
     side: Side
@@ -56,7 +56,7 @@ class Place(NamedTuple):
     level: int = 0
 
     @property
-    def twin(self) -> "Place":
+    def twin(self) -> "LayerName":
         return self._replace(side=self.side.partner)
 
     @property
@@ -74,8 +74,8 @@ class Cut(NamedTuple):
     inputs: int = 0
 
     @property
-    def place(self) -> Place:
-        return Place(self.side, self.kind, level_of(self.inputs) if self.kind == "sum" else 0)
+    def place(self) -> LayerName:
+        return LayerName(self.side, self.kind, level_of(self.inputs) if self.kind == "sum" else 0)
 
 
 class Fork(NamedTuple):
@@ -89,7 +89,7 @@ class Fork(NamedTuple):
 class Layer(eqx.Module):
     """Cuts whose vectors form one array, with the axes (cut, symbol, old index, column)."""
 
-    place: Place = eqx.field(static=True)
+    place: LayerName = eqx.field(static=True)
     cuts: tuple[Cut, ...] = eqx.field(static=True)
     in_use: Float[Array | np.ndarray, "cut own heard"]
     """1 for a symbol, and 0 for the padding that makes the cuts one size."""
@@ -124,7 +124,7 @@ class Group(eqx.Module):
     has a `rulebook` in place of a table, since its table changes with the parameters.
     """
 
-    places: tuple[Place, Place, Place] = eqx.field(static=True)
+    places: tuple[LayerName, LayerName, LayerName] = eqx.field(static=True)
     forks: tuple[Fork, ...] = eqx.field(static=True)
     _rows: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     table: Float[Array | np.ndarray, "fork shared parent left right"] | None
@@ -147,23 +147,23 @@ class Group(eqx.Module):
         return np.array([fork.legs[PARENT].node_type for fork in self.forks])
 
 
-Key = tuple[Place, Place, Place]
+Key = tuple[LayerName, LayerName, LayerName]
 
 
 class Tree(eqx.Module):
     blueprint: Blueprint = eqx.field(static=True)
-    layers: dict[Place, Layer]
+    layers: dict[LayerName, Layer]
     groups: dict[Key, Group]
 
-    def places(self, kind: str) -> list[Place]:
+    def places(self, kind: str) -> list[LayerName]:
         """The layers of one kind. Sums come after those that they are made of."""
         return sorted(place for place in self.layers if place.kind == kind)
 
-    def below(self, place: Place) -> list[Key]:
+    def below(self, place: LayerName) -> list[Key]:
         """The groups of which this layer is the parent."""
         return [key for key in sorted(self.groups) if key[PARENT] == place]
 
-    def above(self, place: Place) -> list[tuple[Key, int]]:
+    def above(self, place: LayerName) -> list[tuple[Key, int]]:
         """The groups in which this layer is a child, and on which leg."""
         keys = sorted(self.groups)
         return [(key, leg) for key in keys for leg in (LEFT, RIGHT) if key[leg] == place]
@@ -274,7 +274,7 @@ def hearing(blueprint: Blueprint) -> Hearing:
     return heard
 
 
-def _layer(place: Place, cuts: tuple[Cut, ...], heard: Hearing) -> Layer:
+def _layer(place: LayerName, cuts: tuple[Cut, ...], heard: Hearing) -> Layer:
     counts = np.array([len(heard(cut)) for cut in cuts])
     in_use = np.arange(counts.max()) < counts[:, None, None]
     in_use = np.repeat(in_use, len(place.side.spins), axis=1)
