@@ -147,6 +147,7 @@ class Memory(Method):
         return found
 
     def _critical_points_on(self, graph: Graph, model: Model, search: Search) -> Located:
+        """The search on a graph, repeated with a quadrature of more reach while unresolved."""
         for name in search.dial.names:
             if name != "beta" and not is_of_rule(model, name):
                 raise ValueError(
@@ -200,6 +201,7 @@ def _warn_of_search(
     judged = np.asarray(found.found) | denied
     if not judged.any():
         return
+    # A row for each end, which stands in for the value wherever none was found.
     values = np.stack([np.where(found.found, found.value, end)[judged] for end in ends])
     points = dial.changes_at_each(values.ravel())
     grids = np.meshgrid(*map(np.asarray, axes.values()), indexing="ij")

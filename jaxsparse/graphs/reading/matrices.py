@@ -106,6 +106,8 @@ def _frame_in_margins(doc: Document) -> _Frame | None:
 
 
 def _plain_frame(doc: Document) -> _Frame:
+    """The frame without margins: skip any titles, then judge the first row and first column."""
+    # The later rows give the width, since titles and a top without its corner are shorter.
     width = max(len(cells) for _, cells in doc.sample[len(doc.sample) // 2 :])
     # A title is shorter than a row of names without its corner, and starts with a word.
     short = itertools.takewhile(lambda row: len(row[1]) < width - 1, doc.sample)

@@ -94,6 +94,8 @@ class LeastSquares:
     ) -> tuple[np.ndarray, float, Goodness]:
         """Rao's growth-curve intervals and Hotelling's test, which are exact for Gaussian runs."""
         count, hotelling = len(self.runs), 2 * point.cost
+        # Each of the `left` directions that the fit leaves over serves as a covariate. That costs
+        # a degree of freedom, and widens the intervals by the misfit along them.
         dof = count - 1 - left
         variability = point.information * (count - 1 + hotelling) / dof
         if not left:
@@ -108,6 +110,7 @@ class LeastSquares:
         """An estimate is then a mean over runs, so Student's t applies as it stands."""
         (values, jacobian), count = point.prediction, len(self.runs)
         shares = np.full(count, 1 / count)
+        # Each run's share of the residual and of the gradient. Their scatter measures the noise.
         residuals = self._whitened(self.runs - values[None, :]) / count
         scores = residuals @ jacobian.T
         spread = goodness.centred(scores, shares)

@@ -91,6 +91,7 @@ def fit_growth(
     ends = ends[:2] + [end for end in ends[2:] if end >= max(_FEWEST_STEPS, drifts_from)]
     # By window, by the sample that is left out, and by term.
     coefficients = np.array([_least_squares(terms(end)) for end in ends])
+    # The growth rate is at_middle ± tilt at the two values of p, and `saturated` is -b.
     at_middle, tilt, saturated = np.moveaxis(coefficients, -1, 0)
     if not (_jackknife(tilt[0]).is_clear() and np.all(tilt)):
         return None

@@ -161,6 +161,7 @@ def _search(trials: Trials, values: list[float]) -> Outcome:
 
 
 def _bisect(trials: Trials, decays: Probe, grows: Probe) -> Outcome:
+    """Halve until the two probes are near and alike enough to refine. At a jump they never are."""
     for _ in range(_MOST_BISECTIONS):
         middle, width = (decays.value + grows.value) / 2, abs(decays.value - grows.value)
         is_near = width < _NEAR * trials.span.magnitude(middle)

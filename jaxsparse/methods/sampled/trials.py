@@ -81,6 +81,7 @@ class Fading(Trials):
         return probe
 
     def _probe_from(self, value: float, start: float) -> Probe:
+        """A run from the amplitude `start`. It grows if it rises clearly, or holds its level."""
         steps = self._short(value)
         self.order.experiment.expect(steps)
         (z,), recall = self.order.series(0, [value], steps, np.array([start]))
@@ -96,6 +97,7 @@ class Fading(Trials):
         holds = kept > self._STEADY and not is_stuck
         rises = np.mean(late - early) > 2.5 * _error(late - early)
         if holds or rises:
+            # Growth is in doubt until the amplitude has tripled.
             return Probe(value, amplitude, grows=True, doubt=3 * start / amplitude)
         return Probe(value, amplitude, grows=False, doubt=kept / self._CLEAR_DECAY)
 
@@ -152,12 +154,14 @@ class Cascading(Trials):
     _MOST_MOVES = 4
 
     def probe(self, value: float) -> Probe:
+        """Compare the new spins in the first three quarters of a run: first, early and late."""
         (waves,), _ = self._waves(0, [value], np.array([tiny_seed(self.order) / 2]))
         # Early on, before a growing cascade has used up the graph.
         quarter = waves.shape[-1] // 4
         early, late = (waves[:, n * quarter : (n + 1) * quarter].sum() for n in (1, 2))
         first = waves[:, :quarter].sum()
         ratio = late / early if early > 0 else 0.0
+        # A fast cascade may be over by the third quarter, but shows in the second, beyond doubt.
         grows = ratio > 1 or early > 4 * first > 0
         # Over a whole run the ratio would be about squared.
         doubt = 1.5 * (1 / max(ratio, 1) if grows else ratio) * (early <= 4 * first)

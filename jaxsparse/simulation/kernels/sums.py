@@ -212,6 +212,7 @@ class CountedRows(eqx.Module):
             counters = unfused(time, lambda: _add_slabs(by_slab, self.owners, tiles))
             counters = counters.reshape(sweep.blocks, self.counter_bits, VECTOR_CELLS)
             counts = [self._eight_lanes(counters, 8 * n) for n in range(sweep.together)]
+            # The sum is aligned minus opposed, and the two add up to `all_aligned`.
             return [self.unit * (2 * x.astype(all_aligned.dtype) - all_aligned) for x in counts]
 
         return read

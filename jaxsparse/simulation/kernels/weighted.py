@@ -108,6 +108,7 @@ class WeightedKernel:
 
 
 def _sweep(group: Weighted, place: GroupPlace) -> Sweep:
+    """A turn for each lane, or eight turns of several lanes. Counters come in eight lanes."""
     slots, words = group.nodes.size, place.words
     blocks = group.inputs.blocks(slots, words)
     wants_eights = slots * words >= _MANY_CELLS or isinstance(group.inputs, CountedRows)

@@ -170,7 +170,9 @@ def _rooms(
         may_occur = not is_regular and low <= degree_range[1] and high >= degree_range[0]
         if count or may_occur:
             runs = (high - low + 1) * grouping.fields if high < grouping.hub_degree else 0
+            # Room for the scatter between graphs, but for few more nodes than there are.
             spare = min(margin(count), size - count + size // _NEARBY)
+            # Each run may leave all but one slot of its last tile empty.
             rooms.append(Room(low, high, count + spare + runs * (grouping.tile - 1)))
     return tuple(rooms)
 

@@ -103,6 +103,7 @@ def build_F(model: Model, plan: Plan, *, clip: bool = True) -> Callable[..., Arr
         total = pmf[0] * rule.without_inputs
         for degrees, coefficients in zip(plan.ranges(), rule.coefficients, strict=True):
             powers = groups.terms(pmf, degrees, z, separate=plan.by_degree)
+            # Conjugate points are folded into the coefficients, so only the real part counts.
             total += jnp.sum(coefficients.real * powers.real - coefficients.imag * powers.imag)
         return total
 

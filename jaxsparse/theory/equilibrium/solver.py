@@ -142,6 +142,7 @@ def solve(
     model = jax.lax.stop_gradient(model)
     known = _Paramagnet.of(model)
     runs = _runs(model, known, resolution, jnp.asarray(max_steps, int), rivals)
+    # `unsaturated` is the mean of 1 - tanh^2 from spins with inputs: those a lowered beta affects.
     moments, unsaturated = runs.moments[_FINE, :, :2], abs(runs.moments[_FINE, :, 2]).max()
 
     change = abs(moments - runs.moments[_COARSE, :, :2]).max()
@@ -246,6 +247,7 @@ def _weakest_remainder(model: Model) -> Array:
     # What is left of each term, once whole multiples of the weakest coupling have cancelled.
     terms = jnp.concatenate([sizes, jnp.stack([abs(model.theta), weakest / 2])]) / weakest
     remainders = abs(terms - jnp.round(terms))
+    # Two leftovers of opposite sign can cancel further. A gap within rounding is an exact tie.
     gaps = abs(remainders[:, None] - remainders[None, :]) * weakest
     return jnp.where(gaps > 16 * checks.rounding_unit() * largest, gaps, weakest).min()
 

@@ -111,6 +111,8 @@ class Lanes(GraphClosure):
     def _waves_of_rule(self, model: Model, terms: WholeSums) -> _NodeWaves:
         """The discrete Fourier transform of the rule, over the sums that a node can receive."""
         numbers, count = self._numbered_waves()
+        # Sums lie two apart, so 2 * count angles over a range of pi tell them all apart. Half a
+        # step off zero, they form conjugate pairs, and only the positive one of each is kept.
         angles = math.pi * (numbers + 0.5) / (2 * count)
         sums = terms.sums.astype(float)
         phases = angles[terms.pieces] * sums[:, None]
@@ -188,6 +190,7 @@ def _with_one_input_held(
     cells, cos, sin = inputs.cells, inputs.cos[:, :, None], inputs.sin[:, :, None]
     factors = jax.lax.complex(*jnp.broadcast_arrays(cos, means.T[cells.origins, :, None] * sin))
     first = cells.first[..., None, None]
+    # All factors but its own, for each cell: those before it times those after it.
     last = jnp.roll(first, -1, axis=0)
     others = _earlier_in_piece(factors, first) * weights[cells.pieces, None]
     others *= _earlier_in_piece(factors, last, reverse=True)

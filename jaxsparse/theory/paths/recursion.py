@@ -219,6 +219,7 @@ class Star(eqx.Module):
             # t: type, u: source, (s, v): the bond's sign and slot, (z, w): the bond back's.
             laws = jnp.einsum("tusvzw,zurwp->strvp", pairs, jnp.stack(answers), precision="highest")
             negative, positive = negative + laws[0], positive + laws[1]
+        # Reversing a path means flipping every spin, and not running time backwards.
         return positive + negative[..., ::-1]
 
     def step(self, tables: Tables, forcing: Forcing, prior: Array | None, free: int = 1) -> Tables:
@@ -234,6 +235,7 @@ class Star(eqx.Module):
     def _step_of_type(
         self, centre: Centre, mu: Array, forcing: Forcing, prior: Array | None, free: int
     ) -> Tables:
+        """`step` for one type: the sums over k, laid out as tables and normalised."""
         paths = 2 ** len(forcing.lone)
         if self.plan.by_spin:  # The weight of the newest spin needs the one before it.
             mu, free = jnp.repeat(mu, paths // len(mu), axis=0), 1
@@ -243,6 +245,7 @@ class Star(eqx.Module):
         P = centre.pmf[0] * _lone_paths(forcing.lone)
         if self.ensemble.k_max > 0:
             P += linked.reshape(-1, paths)
+        # From (row, slot, b, newest) to (b, slot, first spin, rest of the path).
         Q = Q.transpose(2, 1, 0, 3).reshape(paths, self.plan.atoms, -1, paths)
         if prior is not None:
             P, Q = P * prior[:, None], Q * prior[None, None, :, None]
