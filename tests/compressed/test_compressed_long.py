@@ -101,6 +101,18 @@ def test_the_stationary_state_has_derivatives():
     assert_allclose(found, finite_difference(lambda x: magnetization(x, None, 1), 2.0), rtol=0.01)
 
 
+def test_a_derivative_that_has_not_settled_with_the_state_is_nan():
+    model = regular(0.0, eta=0.77)
+    model = model.replace(m0=js.stationary(model.replace(epsilon=0)).magnetization)
+
+    def magnetization(beta):
+        return js.stationary(model.replace(beta=beta), method=UNCHECKED).magnetization
+
+    value, slope = jax.value_and_grad(magnetization)(3.0)
+    assert_allclose(value, model.m0, atol=1e-6)
+    assert np.isnan(slope)
+
+
 def test_a_glass_is_still_ageing():
     state = js.stationary(regular(eta=0.4), method=UNCHECKED, max_steps=400)
     assert state.status == "ageing" and np.isnan(state.magnetization)

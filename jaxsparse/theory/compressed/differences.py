@@ -55,6 +55,8 @@ class Problem(NamedTuple):
     """From runs at t = 0, and one more argument that has no derivative, to each run's result."""
     trusting: bool = False
     """Whether to give a derivative on which the runs disagree, to a caller that reports that."""
+    stride: float = 1.0
+    """The step, as a multiple of the usual one."""
 
 
 def with_derivatives(
@@ -100,7 +102,7 @@ def _slope(
 ) -> Array:
     """The derivative of each run's result along one direction in the leaves `moving`."""
     metric, chances = numbers_of(plan.tree, ensemble)
-    line = _line(plan.tree, ensemble, direction, moving)
+    line = _line(plan.tree, ensemble, direction, problem.stride, moving)
     if not loops.is_compiled(line) and line.speed == 0:
         return jnp.zeros_like(results)
     runs = [
@@ -125,7 +127,9 @@ class Line(NamedTuple):
 
 
 @program("moving")
-def _line(tree: Tree, ensemble: Ensemble, direction: Array, moving: tuple[int, ...]) -> Line:
+def _line(
+    tree: Tree, ensemble: Ensemble, direction: Array, stride: float, moving: tuple[int, ...]
+) -> Line:
     leaves, structure = jax.tree.flatten(ensemble)
     values, unravel = ravel_pytree([leaves[i] for i in moving])
 
@@ -144,13 +148,11 @@ def _line(tree: Tree, ensemble: Ensemble, direction: Array, moving: tuple[int, .
         # Clipping what overshoots by so little changes the slope by as little.
         return jnp.all(abs(farthest - jnp.clip(farthest, 0, 1)) <= 1e-3 * abs(step))
 
-    ties_sublattices = (
-        _own_spins_effect(as_chances(unit_move))
-        > _own_spins_effect(chances) / _STEP_BETWEEN_SUBLATTICES
-    )
-    usual = jnp.where(
-        ties_sublattices, _STEP_BETWEEN_SUBLATTICES, _STEP[checks.working_float().name]
-    )
+    # Whether one wide step would more than double what a spin's own value does to it.
+    added_effect = _STEP_BETWEEN_SUBLATTICES * _own_spins_effect(as_chances(unit_move))
+    ties_sublattices = added_effect > _own_spins_effect(chances)
+    usual = jnp.minimum(stride * _STEP[checks.working_float().name], _STEP_BETWEEN_SUBLATTICES)
+    usual = jnp.where(ties_sublattices, _STEP_BETWEEN_SUBLATTICES, usual)
     forward, backward = has_room(usual), has_room(-usual)
     side = forward.astype(int) - backward.astype(int)
     wider = jnp.maximum(usual, _STEP_FROM_AN_EDGE)

@@ -22,8 +22,14 @@ from jaxsparse.theory.compressed.runs import NetworkRun, RunPlan, Setting
 _SATURATED = 0.25
 """An amplitude past this has grown, whatever it does next."""
 
+_LARGE_SEED = 0.08
+"""Large enough to show the first nonlinear term, and small enough not to show the second."""
+
 _FAR = 0.5
 """The size of the rate that stands for growth or decay too fast to measure."""
+
+_RATE_STRIDE = 8.0
+"""A rate is noisier than m, and nearly linear in the parameters, so it takes longer steps."""
 
 _ALIGNED = 0.9
 """The least cosine between the populations' amplitudes, from one step to the next."""
@@ -46,7 +52,7 @@ class Growth(NamedTuple):
     rates: Float[Array, "3"]
     """Extrapolated to zero amplitude."""
     correction: Float[Array, ""]
-    """What that extrapolation added to the last rate. It is positive if growth saturates."""
+    """What that extrapolation added to the last rate. NaN if the larger seed was of no use."""
     smaller_seed: Float[Array, ""]
     """The last rate of the smaller seed's own run."""
 
@@ -56,6 +62,19 @@ def measure(plan: RunPlan, ensemble: Ensemble, order: Order, steps: int) -> Grow
     main = plan.settings[0]
     m = _histories(plan, ensemble, order, steps, [(main, 1.0), (main, 2.0)])
     return _extrapolated(m, order)
+
+
+def saturates(plan: RunPlan, ensemble: Ensemble, order: Order, steps: int) -> Array:
+    """Whether a large seed falls behind a small one, as at a continuous transition.
+
+    The bend of `measure` is too slight for its sign to be trusted.
+    """
+    main, size = plan.settings[0], _LARGE_SEED / seeds.size_at(order.rest)
+    m = _histories(plan, ensemble, order, steps, [(main, 1.0), (main, size)])
+    small, large = jnp.linalg.norm(m - order.rest, axis=-1)
+    lead = large / small
+    early = steps // 8 * 2  # Of the same parity as the end.
+    return lead[-1] < lead[early - 1 - steps % 2]
 
 
 def is_measured(rates: Array) -> Array:
@@ -79,7 +98,9 @@ def differentiable_rate(plan: RunPlan, ensemble: Ensemble, order: Order, steps: 
 
     rates = last_rates(plan, loops.detached(ensemble), order, steps, plan.settings)
     seeded = _with_m0(ensemble, order.seed(ensemble.count, 1.0))
-    return with_derivatives(rates, Problem(solve), plan, seeded, jnp.zeros(()))[0]
+    return with_derivatives(
+        rates, Problem(solve, stride=_RATE_STRIDE), plan, seeded, jnp.zeros(())
+    )[0]
 
 
 def _with_m0(ensemble: Ensemble, m0: Float[Array, " type"]) -> Ensemble:
@@ -129,4 +150,6 @@ def _extrapolated(m: Float[Array, "2 time type"], order: Order) -> Growth:
     # Once the amplitudes have drawn together, they no longer tell the bend.
     tells_bend = is_measured(smaller) & is_measured(larger) & (high > 1.2 * low)
     corrections = jnp.where(tells_bend, (smaller - larger) * low / (high - low), 0)
-    return Growth(smaller + corrections, corrections[-1], smaller[-1])
+    return Growth(
+        smaller + corrections, jnp.where(tells_bend[-1], corrections[-1], jnp.nan), smaller[-1]
+    )

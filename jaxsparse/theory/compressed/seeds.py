@@ -17,8 +17,13 @@ def nudged(rest: Float[Array, " type"], size: float = 1.0) -> Float[Array, " typ
     """An m0 near `rest`, whose entries are all 0 or all ±1."""
     # Unequal, so that it overlaps a mode in which two alike populations oppose each other.
     pattern = 0.65 + 0.35 * np.cos(2.4 * np.arange(rest.size))
-    seed = jnp.where(rest == 0, _MAGNETIZATION, -rest * _ACTIVITY[checks.working_float().name])
+    seed = jnp.where(rest == 0, size_at(0), -rest * size_at(-1))
     return rest + size * seed * pattern.astype(rest.dtype)
+
+
+def size_at(rest: float) -> float:
+    """The size of a seed on the state at rest with this magnetization."""
+    return _MAGNETIZATION if rest == 0 else _ACTIVITY[checks.working_float().name]
 
 
 def least_visible() -> float:

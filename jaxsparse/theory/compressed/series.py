@@ -23,9 +23,11 @@ def moments(plan: RunPlan, ensemble: Ensemble, steps: int, *, trusting: bool = F
     found = solve(plan, started, jnp.zeros(()))
 
     # Rounding would drive the spins away from an unstable state on which they start exactly.
-    if plan.tree.blueprint.recorded_steps == 0:
-        stays = starts_unmagnetized(fixed) | runs.is_absorbed(plan.tree, metric, chances)
-        found = jnp.where(stays, fixed.m0[None, None, :, None], found)
+    stays = runs.is_absorbed(plan.tree, metric, chances)
+    if plan.tree.blueprint.recorded_steps == 0:  # Without a magnetization, C(t, t') still moves.
+        stays |= starts_unmagnetized(fixed)
+    at_rest = jnp.ones(found.shape[2:]).at[:, 0].set(fixed.m0)
+    found = jnp.where(stays, at_rest[None, None], found)
     return with_derivatives(found, Problem(solve, trusting), plan, ensemble, jnp.zeros(()))
 
 
@@ -41,9 +43,6 @@ def correlations(plan: RunPlan, ensemble: Ensemble, steps: int) -> Float[Array, 
     lower = jnp.pad(ensemble.mean(found[..., 1 : steps + 1], axis=2), ((0, 0), (1, 0), (0, 1)))
     both = jnp.tril(lower, -1) + jnp.tril(lower, -1).mT + jnp.eye(steps + 1)[None]
 
-    fixed = loops.detached(ensemble)
-    metric, chances = runs.numbers_of(plan.tree, fixed)
-    both = jnp.where(runs.is_absorbed(plan.tree, metric, chances), 1.0, both)
-    # If rounding has broken the symmetry, m^2 has entered C. This is 1e-4 of it.
-    is_broken = starts_unmagnetized(fixed) & (abs(found[..., 0]).max(axis=(1, 2)) > 1e-2)
+    # If rounding has broken the symmetry, m^2 has entered C. So far it would be under 1e-4.
+    is_broken = starts_unmagnetized(ensemble) & (abs(found[..., 0]).max(axis=(1, 2)) > 1e-2)
     return jnp.where(is_broken[:, None, None], jnp.nan, both)

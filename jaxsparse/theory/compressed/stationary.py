@@ -31,6 +31,12 @@ _SHARE_OF_TRAVEL = 0.02
 _SWINGING = 1e-2
 """A state that still moves this much in two steps does not merely age."""
 
+_SLOPE_DRIFT = 0.05
+"""A derivative that changed by more than this share in the second half of a run is still moving."""
+
+_LEAST_DIFFERENCE = 2e-6
+"""Between two runs a step apart. It stands for a derivative that is zero for all purposes."""
+
 MESSAGES = outcomes.MESSAGES | {
     "ageing": (
         "the magnetization still drifts, as it does in a glassy phase or very near a transition; "
@@ -71,12 +77,14 @@ def solve(plan: RunPlan, ensemble: Ensemble, max_steps: int) -> tuple[outcomes.C
     watch = _settle(plan, started, max(max_steps // _BLOCK, 1))
 
     error = watch.drift + runs.spread(watch.cycles).max() + runs.least_error(plan.tree, fixed)
-    has_grown = abs(watch.cycles[0] - fixed.m0[None, :]).max() > abs(m0 - fixed.m0).max()
+    distance = abs(watch.cycles[0] - fixed.m0[None, :]).max()
+    has_grown = distance > abs(m0 - fixed.m0).max()
+    has_settled_elsewhere = watch.has_settled & (distance > 5 * _TOLERANCE)
     status = Status.first(
         MESSAGES,
         invalid=~validity.is_valid(fixed),
         unresolved=jnp.isnan(watch.cycles[0]).any(),
-        unstable=rests & has_grown,
+        unstable=rests & (has_grown | has_settled_elsewhere),
         not_converged=watch.swing > _SWINGING,
         ageing=~watch.has_settled,
     )
@@ -84,7 +92,8 @@ def solve(plan: RunPlan, ensemble: Ensemble, max_steps: int) -> tuple[outcomes.C
 
     cycles = jnp.where(rests, fixed.m0[None, None, :], watch.cycles)
     blocks = jnp.where(status == "converged", watch.blocks, 0)
-    ensemble = roots.detach_unless(ensemble, found)
+    leaves, structure = jax.tree.flatten(ensemble)
+    ensemble = jax.tree.unflatten(structure, roots.detach_unless(leaves, found))
     cycles = with_derivatives(cycles, Problem(_cycles_after), plan, ensemble, blocks)
     cycle = checks.clipped(ensemble.mean(cycles[0]), -1, 1)
     alternation = abs(cycles[0, 0] - cycles[0, 1]).max()
@@ -128,7 +137,7 @@ def _observed(watch: _Watch, m: Float[Array, "run time type"]) -> _Watch:
     early = abs(history[blocks // 2] - history[blocks // 4]).max()
     # Each later doubling of the time is taken to add late / early of what the one before did.
     to_come = jnp.where(late < early, late * late / (early - late), jnp.inf)
-    is_rounding = late < 1000 * checks.rounding_unit()
+    is_rounding = late < 16 * checks.rounding_unit()
     drift = jnp.where(is_rounding, late, jnp.maximum(late, to_come))
 
     swing = abs(cycles[0] - _last_cycle(m[:, :-2])[0]).max()
@@ -146,13 +155,20 @@ def _last_cycle(m: Float[Array, "run time type"]) -> Float[Array, "run 2 type"]:
 
 
 def _cycles_after(plan: RunPlan, started: list[NetworkRun], blocks: Array) -> Array:
-    """Each run's cycle after a given number of blocks, and NaN after none."""
+    """The cycles of the runs that give a derivative, or NaN if their difference has not settled.
 
-    def one_block(
-        state: tuple[list[NetworkRun], Array, Array],
-    ) -> tuple[list[NetworkRun], Array, Array]:
-        later, moments = runs.advance(plan, state[0], _BLOCK)
-        return later, state[1] - 1, _last_cycle(moments[..., 0])
+    It need not have, although the state has: a run may start at the fixed point.
+    """
 
-    cycles = jnp.full((len(started), 2, started[0].chances.starts_up.size), jnp.nan, float)
-    return loops.repeat(lambda state: state[1] > 0, one_block, (started, blocks, cycles))[2]
+    def one_block(state: tuple) -> tuple:
+        running, done, halfway, _ = state
+        later, moments = runs.advance(plan, running, _BLOCK)
+        cycles = _last_cycle(moments[..., 0])
+        return later, done + 1, jnp.where(done < blocks // 2, cycles, halfway), cycles
+
+    unknown = jnp.full((len(started), 2, started[0].chances.starts_up.size), jnp.nan, float)
+    start = started, jnp.zeros_like(blocks), unknown, unknown
+    _, _, halfway, cycles = loops.repeat(lambda state: state[1] < blocks, one_block, start)
+    early, late = halfway[1] - halfway[0], cycles[1] - cycles[0]
+    allowed = _SLOPE_DRIFT * abs(late).max() + _LEAST_DIFFERENCE
+    return jnp.where(abs(late - early).max() <= allowed, cycles, jnp.nan)

@@ -125,7 +125,8 @@ class Sweeper(NamedTuple):
             [(every, strong), (strong, weak)] if min(counts) > 2 * _STRONG else [(every, every)]
         )
 
-        # Column 0 of each leg is its trace. Tests that pass into no further cut pay kappa.
+        # Column 0 of each leg is its trace. Tests that pass into no further cut pay kappa: the pair
+        # of traces, and the tests on a leaf, which is always the second leg.
         first, second = np.indices(counts)
         ends_here = (first == 0) & ((second == 0) | term.second_place.is_leaf)
         price = jnp.where(ends_here, jnp.sqrt(self.kappa), 1)
@@ -177,7 +178,7 @@ def tests_of(
 
 def _inherited(values: Float[Array, "cut index"]) -> Float[Array, "cut old column"]:
     """The last step's tests, which stand in for those too deep for the sweeps to reach."""
-    # The cap on their sum stops a runaway over the steps.
+    # Each step's values feed the next, so their sum is held under 1 or it could run away.
     lengths = jnp.sqrt(values / (1 + values.sum(axis=1, keepdims=True)))
     diagonal = lengths[:, :, None] * jnp.eye(values.shape[1])[None]
     return jnp.pad(diagonal, ((0, 0), (1, 0), (0, _SPARE)))
@@ -193,7 +194,8 @@ def _probes(layer: Layer, values: Float[Array, "cut index"]) -> Columns:
     columns = np.arange(indices + _SPARE)
     generic = np.cos(np.outer(np.arange(1, layer.symbols + 1) ** 1.5, columns + 1))
     by_symbol = layer.in_use.reshape(cuts, -1, 1) * jnp.asarray(generic, float)[None]
-    # The first column that the last step left empty touches the trace, and so on.
+    # The first `in_use` columns hold the last step's tests. The empty ones after them need probes
+    # most, so they touch the old indices 0, 1, ..., `in_use` in turn.
     in_use = jnp.sum(values > 0, axis=1, keepdims=True)
     touched = (columns[None, :] - in_use) % (in_use + 1)
     by_old_index = jnp.arange(indices + 1)[None, :, None] == touched[:, None, :]

@@ -51,9 +51,6 @@ _CLOSE = 0.15
 _STEADY_SLOPE = 0.8
 """The least that the slope keeps of its size when the time doubles. In a glass it keeps half."""
 
-_LEAST_BEND = 1e-6
-"""A smaller correction to the rate does not show whether growth saturates."""
-
 MESSAGES = criterion.MESSAGES | {
     "found": "a small seed of order starts to grow here",
     "unresolved": "the truncation went unstable; raise the rank of Compressed",
@@ -146,9 +143,13 @@ def locate(
         value = _with_derivatives(plan, order, horizon, value, found, model, dial)
     else:
         value = jnp.where(found, value, jnp.nan)
-    saturates = fine.last.correction > -_LEAST_BEND
+
+    def saturates() -> Array:
+        return growth.saturates(plan, family.at(u), order, horizon // 4)
+
+    continuous = loops.if_wanted(found, saturates, jnp.array(False), family)
     error = jnp.where(found, error, jnp.nan)
-    return criterion.Located(value, found, status, error=error, continuous=found & saturates)
+    return criterion.Located(value, found, status, error=error, continuous=continuous)
 
 
 @jax.jit(static_argnames="horizon")
@@ -160,7 +161,8 @@ def _status(
     is_inside = has_run & (fine.zeros[-1] >= ends[0]) & (fine.zeros[-1] <= ends[1])
     is_resolved = is_inside & _is_close(fine.last, horizon) & jnp.isfinite(error)
     is_steady = fine.slopes[2] / fine.slopes[1] > _STEADY_SLOPE
-    has_left = ~is_inside & jnp.any(fine.points[:, None] == ends[None, :])
+    is_at_an_end = jnp.any(fine.points[:, None] == ends[None, :])
+    has_left = ~is_inside & is_at_an_end & (scan.crossings == 0)
     # Without a zero inside, any rate says on which side of the transition the interval lies.
     some_rate = jnp.where(has_run, fine.last.rates[-1], scan.rates[0])
     return Status.first(
@@ -266,7 +268,9 @@ def _after(secant: _Secant, measured: Growth, ends: Array, steps: int) -> _Secan
 
     is_outside = ((u == ends[0]) & (zero < u)) | ((u == ends[1]) & (zero > u))
     is_close = _is_close(measured, steps) & growth.is_measured(secant.earlier.rates[-1])
-    is_done = ((tries > 1) & (is_close | is_outside)) | (tries >= _MOST_SECANTS) | jnp.isnan(zero)
+    has_answer = (tries > 1) & (is_close | is_outside)  # One point gives no slope at this length.
+    gives_up = (tries >= _MOST_SECANTS) | jnp.isnan(zero)
+    is_done = has_answer | gives_up
 
     # The next point keeps its distance, and turns back at an end of the interval.
     least_step = jnp.minimum(_LEAST_CHANGE / abs(slope), (ends[1] - ends[0]) / 4)
