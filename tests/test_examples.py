@@ -83,8 +83,6 @@ def examples(name):
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # Stands in for the reader's own file.
-    Path("network.csv").write_text("source,target,weight\na,b,1\nb,c,-1\nc,a,1\nb,a,1\n")
     yield
     plt.close("all")
 

@@ -37,6 +37,9 @@ _LARGE_ERROR = 5e-3
 _LARGE_RELATIVE_ERROR = 0.05
 """The same for a derivative, as a share of its largest value."""
 
+_LARGE_CRITICAL_ERROR = 0.02
+"""The same for a critical point, as a share of its value."""
+
 _MOST_ATOMS = 16
 """Bond laws with more values have more distinct sums than any limit allows."""
 
@@ -207,6 +210,10 @@ class Compressed(Method):
         lacks_rest = checks.known(found.status == "field")
         if order.rest and lacks_rest is not None and lacks_rest.any():
             raise ValueError(f"{_no_paramagnet(model)}, and all spins down is not absorbing")
+        if found.error is not None:
+            allowed = _LARGE_CRITICAL_ERROR * abs(loops.detached(found.value))
+            subject = f"the critical {search.dial.label}"
+            self._warn_if_large(subject, jnp.zeros(()), found.error, allowed)
         return found
 
     def _plan(self, question: Question, blueprint: Blueprint) -> RunPlan:
@@ -239,7 +246,7 @@ class Compressed(Method):
             reason = "the truncation went unstable, or the dynamics amplifies the least change"
             checks.warn(f"Compressed gives NaN for {subject}: {reason}. {remedy}", AccuracyWarning)
         elif self.check and np.any(error > allowed):
-            size = f"{np.max(np.asarray(error)):.2g}"
+            size = f"{np.nanmax(np.asarray(error)):.2g}"
             checks.warn(f"Compressed may be off by {size} in {subject}. {remedy}", AccuracyWarning)
 
 

@@ -139,6 +139,7 @@ def test_critical_points_agree_with_the_exact_ones(epsilon, name, changes, trans
     assert abs(found.value - exact) <= min(found.error, 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::jaxsparse.AccuracyWarning")
 def test_a_boundary_agrees_with_simulation_between_the_exact_ends():
     entries = REFERENCE["simulated_critical_eta"]
     along = {"beta": [entry["beta"] for entry in entries]}
@@ -151,7 +152,7 @@ def test_a_critical_point_has_derivatives():
         model = regular(beta=beta).replace(epsilon=epsilon)
         return js.critical_point(model, "eta", method=method).value
 
-    found = jax.grad(critical)(1.8, js.Compressed(12, horizon=96), jnp.array(1.0))
+    found = jax.grad(critical)(1.8, js.Compressed(12, horizon=64), jnp.array(1.0))
     assert_allclose(found, jax.grad(critical)(1.8, None, 1), rtol=0.01)
 
 

@@ -42,13 +42,13 @@ _NEAR_ZERO = 0.02
 """A short run's rate may be this far from a long one's, so a scan that comes so near goes on."""
 
 _MOST_SECANTS = 6
-_LEAST_CHANGE = 2e-4
+_LEAST_CHANGE = 5e-4
 """Two points must differ by this much in their rates, or the slope would be noise."""
 
 _CLOSE = 0.15
 """A secant is trusted once the seed changes by less than this share in the course of a run."""
 
-_STEADY_SLOPE = 0.8
+_STEADY_SLOPE = 0.75
 """The least that the slope keeps of its size when the time doubles. In a glass it keeps half."""
 
 MESSAGES = criterion.MESSAGES | {
@@ -160,7 +160,8 @@ def _status(
     has_run = fine.tries > 0
     is_inside = has_run & (fine.zeros[-1] >= ends[0]) & (fine.zeros[-1] <= ends[1])
     is_resolved = is_inside & _is_close(fine.last, horizon) & jnp.isfinite(error)
-    is_steady = fine.slopes[2] / fine.slopes[1] > _STEADY_SLOPE
+    kept = fine.slopes[1:] / fine.slopes[:-1]
+    is_steady = jnp.all((kept > _STEADY_SLOPE) & (kept < 1 / _STEADY_SLOPE))
     is_at_an_end = jnp.any(fine.points[:, None] == ends[None, :])
     has_left = ~is_inside & is_at_an_end & (scan.crossings == 0)
     # Without a zero inside, any rate says on which side of the transition the interval lies.
@@ -273,7 +274,8 @@ def _after(secant: _Secant, measured: Growth, ends: Array, steps: int) -> _Secan
     is_done = has_answer | gives_up
 
     # The next point keeps its distance, and turns back at an end of the interval.
-    least_step = jnp.minimum(_LEAST_CHANGE / abs(slope), (ends[1] - ends[0]) / 4)
+    least_change = min(_LEAST_CHANGE, 2 / 3 * _CLOSE / steps)  # It must be able to be close.
+    least_step = jnp.minimum(least_change / abs(slope), (ends[1] - ends[0]) / 4)
     step = jnp.where(zero > u, 1, -1) * jnp.maximum(abs(zero - u), least_step)
     following = jnp.clip(u + step, *ends)
     following = jnp.where(following == u, u - jnp.sign(step) * least_step, following)
@@ -300,8 +302,8 @@ def _error(
         return abs(rates - fine.last.smaller_seed).max()
 
     from_rank = loops.if_wanted(wanted, check, jnp.zeros(()), family)
-    # The next order in the amplitude, and the secant's curvature, are a fraction of the first.
-    from_seed = (abs(fine.last.correction) + abs(fine.last.rates[-1])) / 4
+    # The next order in the amplitude is a fraction of the first, and so is the secant's curvature.
+    from_seed = abs(fine.last.correction) / 4 + abs(fine.last.rates[-1]) / 20
     from_tail = runs.least_error(plan.tree, family.at(fine.points[1]))
     return from_time + (from_rank + from_seed + from_tail) / abs(fine.slopes[-1])
 
