@@ -89,10 +89,7 @@ plugins:
               warnings: false # Related arguments may share one entry.
             docstring_section_style: list
             extensions: [docs/hooks.py]
-            # Leave out what is private, and the hooks by which the package's parts ask each other.
-            filters:
-              - "!^_"
-              - "!^(usage|refusal|alternatives|criterion|critical_points|evolve|stationary)$"
+            filters: ["!^_", "!^(with_laws|population_resolution|with_membership)$"]
             inherited_members: true
             members_order: source
             merge_init_into_class: true

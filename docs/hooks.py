@@ -15,12 +15,16 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 import jaxsparse
+from jaxsparse.methods import Method
+from jaxsparse.model.parameters import Part
 
 DOCS = Path(__file__).parent.resolve()
 ROOT = DOCS.parent
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 OUTSIDE = {"index.md": ROOT / "README.md", "contributing.md": ROOT / "CONTRIBUTING.md"}
 OUTSIDE |= {f"{path.stem}.md": path for path in NOTEBOOKS}
+FOR_USERS = ("up", "pmf", "excess_pmf", "mean_degree", "from_sequence")
+"""The other members of laws, rules and methods are for the package's own use."""
 LINK = re.compile(r'(?P<before>\]\(|src=")(?!\w+:|#)(?P<target>[^)"#\s]+)')
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
@@ -40,8 +44,14 @@ def _reference():
         lines.append(f"## `{module.__name__}`")
         for name in sorted(set(module.__all__) - {"plot"}, key=str.lower):
             # By its home, since a name such as `fit` may also be that of a module.
-            home = getattr(module, name).__module__
-            lines.append(f"::: {home}.{name}\n    options:\n      heading_level: 3")
+            obj = getattr(module, name)
+            options = ["heading_level: 3"]
+            if isinstance(obj, type) and issubclass(obj, Method | Part):
+                shown = [member for member in FOR_USERS if hasattr(obj, member)] or "false"
+                options += [f"members: {shown}", f"inherited_members: {shown}"]
+            lines.append(
+                f"::: {obj.__module__}.{name}\n    options:\n      " + "\n      ".join(options)
+            )
     return "\n\n".join(lines)
 
 
