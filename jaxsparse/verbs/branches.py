@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxsparse._base import checks
 from jaxsparse._base.arrays import on_device
-from jaxsparse._base.records import Record, Status
+from jaxsparse._base.records import Record, Status, has_values
 from jaxsparse.methods import exact_transitions
 from jaxsparse.methods.search import CriticalPoint, Search
 from jaxsparse.model import Model, brackets
@@ -56,6 +56,8 @@ class BifurcationDiagram(Record):
     populations: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def _rows(self) -> dict[str, object]:
+        if not has_values(self):
+            return super()._rows()
         points = [f"{point.kind.name} at {point.value:.6g}" for point in self.points if point.kind]
         return super()._rows() | {"branches": len(self.branches), "points": points}
 
