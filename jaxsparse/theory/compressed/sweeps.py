@@ -143,9 +143,12 @@ def _smallest() -> float:
 def _nystrom(image: Columns, overlap: Float[Array, "cut column column"]) -> Columns:
     """A factor of G S (S' G S)^-1 S' G, from the image G S and the overlap S' G S of a sketch S."""
     lengths = jnp.sqrt(jnp.diagonal(overlap, axis1=1, axis2=2))[:, None, :] + _smallest()
-    shift = _SHIFT * checks.rounding_unit() * jnp.eye(overlap.shape[-1])[None]
+    identity = jnp.broadcast_to(jnp.eye(overlap.shape[-1]), overlap.shape)
+    shift = _SHIFT * checks.rounding_unit() * identity
     triangle = jnp.linalg.cholesky(overlap / lengths / lengths.mT + shift, symmetrize_input=False)
-    return jax.lax.linalg.triangular_solve(triangle, image / lengths, lower=True, transpose_a=True)
+    # Solving for the image itself would start BLAS's threads, which stall on a busy machine.
+    inverse = jax.lax.linalg.triangular_solve(triangle, identity, lower=True, transpose_a=True)
+    return (image / lengths) @ inverse
 
 
 def tests_of(
