@@ -124,7 +124,7 @@ SERIES = js.Magnetizations(noisy_runs(np.zeros(60), 3))
     [
         (epidemic(), LONG, {"likelihood": "sublattices"}, "only whole paths"),
         (TRUTH.replace(epsilon=0, rate=0.5), LONG, {"likelihood": "pairs"}, "only whole paths"),
-        (epidemic(epsilon=0), LONG, {}, r"steps=\d+. Keep only the first columns. To raise"),
+        (epidemic(epsilon=0), LONG, {}, r"steps=\d+. Keep only the first columns.*Compressed"),
         (epidemic(), SERIES, {"method": js.Memory(2)}, "own spin.*cannot use Sampled"),
         (epidemic(), SERIES, {}, "largest that fits.*cannot use Sampled"),
         (TRUTH, SERIES, {"method": js.Sampled(jax.random.key(0))}, "noise would pass for evidence"),
