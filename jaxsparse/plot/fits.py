@@ -39,6 +39,7 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
 
     ax = style.axes(ax, (5.2, 4.4))
     strip = _strip_below(ax)
+    strip.axhline(0, **style.GUIDE)
     line = "-" if result.exact else "--"
     names = data.population_names
     for row, name in enumerate(names or ["data"]):
@@ -62,7 +63,6 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     if known.any():
         strip.axhspan(-2, 2, color=style.GREY, alpha=0.12, linewidth=0)
         strip.set_ylim(np.array([-1, 1]) * max(3.5, 1.2 * np.nanmax(abs(residual))))
-    strip.axhline(0, **style.GUIDE)
     strip.set_ylabel("residual\n/ error" if known.any() else "residual")
     style.time_axis(strip.xaxis)
     return ax

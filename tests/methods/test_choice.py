@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsparse as js
-from jaxsparse._base import checks
+from jaxsparse.model import parameters
 from jaxsparse.model.bonds import WeightedLaw
 from tests.support import finite_difference
 from tests.theory import equations
@@ -68,7 +68,7 @@ def test_sensitivity_is_the_derivative_of_the_equations():
 @pytest.mark.slow
 def test_the_contributors_bond_law_works_everywhere():
     page = (Path(__file__).parents[2] / "CONTRIBUTING.md").read_text()
-    names = {"WeightedLaw": WeightedLaw, "Array": jax.Array, "checks": checks, "jnp": jnp}
+    names = {"WeightedLaw": WeightedLaw, "Array": jax.Array, "jnp": jnp} | vars(parameters)
     exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], names)
     model = MIXED.replace(degrees=js.Regular(2), bonds=names["NoisySigns"](0.6, 0.3))
 

@@ -83,7 +83,7 @@ def test_the_maps_mark_their_fixed_points(ax):
 def test_correlation_and_field_densities(ax):
     table = np.array([[1, np.nan], [-0.5, 1]])
     (image,) = js.plot.correlation(table, ax=ax).images
-    np.testing.assert_array_equal(image.get_array().filled(np.nan), table)
+    np.testing.assert_array_equal(image.get_array().filled(np.nan), table, equal_nan=True)
     assert image.get_clim() == (-1, 1)
     fields = examples()["fields"]
     drawn = line(js.plot.cavity_fields(fields), "cavity field")
@@ -102,7 +102,7 @@ def test_phase_diagram_and_boundary(ax):
     solid, dotted = js.plot.phase_boundary(
         js.phase_boundary(symmetric, "beta", along={"eta": eta})
     ).lines
-    np.testing.assert_allclose(solid.get_ydata()[-4:], [np.nan, *critical])
+    np.testing.assert_allclose(solid.get_ydata()[-4:], [np.nan, *critical], equal_nan=True)
     assert np.isfinite(dotted.get_ydata()[-5:]).all()
     with pytest.raises(ValueError, match="theta is not zero"):
         js.plot.phase_diagram(symmetric.replace(theta=0.1), "eta", eta)

@@ -218,8 +218,9 @@ def test_the_paramagnet_of_populations():
     value, slope = jax.value_and_grad(found)(1.3)
     np.testing.assert_allclose(value, exactly(1.3), rtol=1e-10)
     np.testing.assert_allclose(slope, finite_difference(exactly, 1.3), rtol=1e-6)
+    # The eigenvalue peaks at J = 1.29, and also passes 1 on the other side of that.
     line = js.phase_boundary(
-        feedback(value, 1, 0.5), "I->E.J", along={"E.theta": [0.0, 0.1]}, bracket=(1.2, 1.4)
+        feedback(value, 1, 0.5), "I->E.J", along={"E.theta": [0.0, 0.1]}, bracket=(1.29, 1.4)
     )
     assert line.status.name.tolist() == ["found", "field"] and line.continuous[0]
     np.testing.assert_allclose(line.value[0], 1.3, rtol=1e-8)
