@@ -62,8 +62,8 @@ def test_a_failure_stays_in_its_batch_element(outer, inner):
         return *each, inner(masked)(1.0), outer(inner(masked))(1.0)
 
     first, second, shared_first, shared_second = jax.jit(derivatives)()
-    np.testing.assert_allclose(first, [1 / 4, np.nan, np.nan])
-    np.testing.assert_allclose(second, [-1 / 32, np.nan, np.nan])
+    np.testing.assert_allclose(first, [1 / 4, np.nan, np.nan], equal_nan=True)
+    np.testing.assert_allclose(second, [-1 / 32, np.nan, np.nan], equal_nan=True)
     np.testing.assert_allclose([shared_first, shared_second], [1, -0.5])
 
 
