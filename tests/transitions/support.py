@@ -63,7 +63,7 @@ class Watts(js.Rule):
 
 
 class QVoter(js.Rule):
-    """A fair coin with probability p. Otherwise a spin yields if q distinct inputs disagree."""
+    """A fair coin with probability p. Otherwise a spin yields if q random inputs disagree."""
 
     p: float
     q: int = eqx.field(static=True)
@@ -72,9 +72,7 @@ class QVoter(js.Rule):
     domains = {"p": (0, 1)}
 
     def up(self, spin, field, degree, beta):
-        against, unanimous = (degree - spin * field) / 2, 1.0
-        for drawn in range(self.q):
-            unanimous *= jnp.clip((against - drawn) / jnp.maximum(degree - drawn, 1), 0, 1)
+        unanimous = ((degree - spin * field) / 2 / degree) ** self.q
         flips = self.p / 2 + (1 - self.p) * unanimous
         return jnp.where(spin > 0, 1 - flips, flips)
 

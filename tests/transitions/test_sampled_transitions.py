@@ -118,7 +118,7 @@ def test_where_cascades_end(stays):
 @slow
 def test_a_jump_is_told_from_a_gentle_onset():
     abrupt = sampled(
-        counting(js.Regular(20), QVoter(0.1, 7), epsilon=1), "p", size=5000, bracket=(0.03, 0.11)
+        counting(js.Regular(20), QVoter(0.1, 7), epsilon=1), "p", size=5000, bracket=(0.05, 0.2)
     )
     assert abrupt.status == "found" and not abrupt.continuous and "hysteresis" in abrupt.status
     # A function need not be traceable to be simulated.
