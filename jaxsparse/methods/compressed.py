@@ -31,8 +31,9 @@ from jaxsparse.theory.compressed.runs import RunPlan
 from jaxsparse.theory.compressed.tree import tree_of
 from jaxsparse.theory.criterion import Located
 
-_LARGE_ERROR = 5e-3
-"""An error in m or C past this draws a warning."""
+_LARGE_ERROR = 2.5e-3
+"""An error in m or C past this draws a warning. In the cold the estimate can fall short of the
+truth, so this is half of the 5e-3 that must not pass in silence."""
 
 _LARGE_RELATIVE_ERROR = 0.05
 """The same for a derivative, as a share of its largest value."""
