@@ -17,6 +17,9 @@ MODELS, STEPS = 60, 100
 NOISE = 3
 """Standard errors that a simulation may be off by, at any of the times."""
 
+SCATTERED = 1.5e-3
+"""A standard error of several times the usual one."""
+
 ENSEMBLES = (
     js.Regular(3),
     js.Regular(4),
@@ -54,6 +57,14 @@ def random_model(random, degrees):
     return name, model.replace(**update)
 
 
+def simulated(key, model):
+    """Graphs that differ much from each other are near a transition, and too small to be true."""
+    runs = js.simulate(key, model, STEPS, size=100_000, graphs=24, progress=False)
+    if runs.stderr.max() > SCATTERED:
+        runs = js.simulate(key, model, STEPS, size=1_000_000, graphs=24, progress=False)
+    return runs
+
+
 def errors():
     random, rows = np.random.default_rng(2026), []
     print("degrees    update          beta    eta  epsilon   error  beyond noise   noise  warned")
@@ -62,8 +73,7 @@ def errors():
         with warnings.catch_warnings(record=True, action="always") as caught:
             run = js.evolve(model, STEPS, method=js.Compressed(progress=False))
         warned = any(x.category is js.AccuracyWarning for x in caught)
-        key = jax.random.key(number)
-        truth = js.simulate(key, model, STEPS, size=100_000, graphs=24, progress=False)
+        truth = simulated(jax.random.key(number), model)
         beyond = np.maximum(abs(run.magnetization - truth.mean) - NOISE * truth.stderr, 0)
         # Over 100 times, noise alone passes 3 standard errors too often to count as a miss.
         covered = np.all(beyond <= run.error + truth.stderr)
