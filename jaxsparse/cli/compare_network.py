@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxsparse import plot
 from jaxsparse._base import limits
 from jaxsparse.cli import compare_flags, output
-from jaxsparse.graphs import Graph, read_graph
+from jaxsparse.graphs import Graph, read_graph, sample_graph
 from jaxsparse.graphs.graph import reverse_links
 from jaxsparse.methods import Memory, Question, Sampled
 from jaxsparse.methods.results import Evolution
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace, path: Path) -> None:
     else:
         _print_nodes(theory, runs, graph, replicas)
 
-    ensembles = {} if arguments.no_ensemble else _ensembles(key, graph, dynamics, steps)
+    ensembles = {} if arguments.no_ensemble else _ensembles(key, model, graph, dynamics, steps)
     if ensembles:
         _print_ensembles(runs, ensembles)
     _draw(theory, runs, ensembles, path)
@@ -80,7 +80,9 @@ def _closure(
     return Memory(depth), f"node by node, approximate, Memory({depth})"
 
 
-def _ensembles(key: jax.Array, graph: Graph, dynamics: dict, steps: int) -> dict[str, np.ndarray]:
+def _ensembles(
+    key: jax.Array, model: Model, graph: Graph, dynamics: dict, steps: int
+) -> dict[str, np.ndarray]:
     """m(t) on a large random graph with the network's statistics, with and without classes.
 
     It is simulated, because no theory of an ensemble takes the hubs of a real network.
@@ -89,11 +91,14 @@ def _ensembles(key: jax.Array, graph: Graph, dynamics: dict, steps: int) -> dict
         return {}
     size = max(graph.size, min(_ENSEMBLE_SPINS, _ENSEMBLE_LINKS * graph.size // graph.num_links))
     size += size % 2  # Two-way links of one odd degree need an even number of nodes.
+    graph_key, noise_key = jax.random.split(key)
     curves = {}
     for name, populations in _ENSEMBLES.items():
         try:
-            model = Model.from_graph(graph, populations=populations, **dynamics)
-            curves[name] = np.asarray(simulate(key, model, steps, size=size).mean)
+            ensemble = Model.from_graph(graph, populations=populations, **dynamics)
+            sampled = sample_graph(graph_key, ensemble, size)
+            # Classes only shape the graph, so one model and one compiled program serve both runs.
+            curves[name] = np.asarray(simulate(noise_key, model, steps, graph=sampled).mean)
         except ValueError as error:
             warnings.warn(f'the curve "{name}" is left out. {error}', stacklevel=1)
     return curves

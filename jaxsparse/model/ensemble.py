@@ -167,6 +167,10 @@ class Ensemble:
         """Whether the dynamics has up-down symmetry: no field, and a symmetric rule."""
         return self.update.favours_no_sign(self.theta)
 
+    def stays_unmagnetized(self) -> Bool[Array, ""]:
+        """Whether the start has up-down symmetry too, so that only rounding could break it."""
+        return self.favours_no_sign() & jnp.all(self.m0 == 0)
+
     # Degrees
 
     @property

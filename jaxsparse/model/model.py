@@ -586,8 +586,8 @@ def favours_no_sign(model: Model) -> Bool[Array, ""]:
 
 
 def stays_unmagnetized(model: Model) -> Bool[Array, ""]:
-    """Whether the start has up-down symmetry too, so that only rounding could break it."""
-    return favours_no_sign(model) & jnp.all(describe(model).m0 == 0)
+    """Whether the dynamics and the start both have up-down symmetry."""
+    return describe(model).stays_unmagnetized()
 
 
 def without_fields(model: Model) -> Model:

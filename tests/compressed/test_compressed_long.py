@@ -1,5 +1,7 @@
 """`Compressed` past the exact horizon: against simulation, equilibrium and known transitions."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,10 +22,12 @@ UNCHECKED = js.Compressed(12, check=False)
 
 
 @pytest.mark.parametrize("entry", REFERENCE["simulated_magnetization"], ids=range(4))
-@pytest.mark.filterwarnings("ignore::jaxsparse.AccuracyWarning")
 def test_it_agrees_with_long_simulations(entry):
     model = regular(float(entry["epsilon"]), **{x: entry[x] for x in ("beta", "eta", "m0")})
-    run, times = js.evolve(model, 100, method=METHOD), np.array(entry["times"])
+    with warnings.catch_warnings(record=True, action="always", category=js.AccuracyWarning) as said:
+        run = js.evolve(model, 100, method=METHOD)
+    assert bool(said) == (run.error[-1] > 2.5e-3)
+    times = np.array(entry["times"])
     distance = abs(run.magnetization[times] - np.array(entry["values"]))
     assert_array_less(distance, run.error[times] + 4 * np.array(entry["stderr"]))
     assert run.error[0] == 0 and run.error[-1] < 0.01
@@ -139,7 +143,6 @@ def test_critical_points_agree_with_the_exact_ones(epsilon, name, changes, trans
     assert abs(found.value - exact) <= min(found.error, 1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::jaxsparse.AccuracyWarning")
 def test_a_boundary_agrees_with_simulation_between_the_exact_ends():
     entries = REFERENCE["simulated_critical_eta"]
     along = {"beta": [entry["beta"] for entry in entries]}

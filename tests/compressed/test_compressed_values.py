@@ -81,6 +81,13 @@ def test_derivatives_agree_with_the_exact_ones(name):
 
 
 @slow
+def test_a_strong_response_gets_a_shorter_step():
+    model = mixed(degrees=js.Regular(5), eta=1.0, beta=np.inf, epsilon=0, m0=0.0)
+    found = js.sensitivity(model, 7, "m0", method=js.Compressed(4, check=False)).value
+    assert_allclose(found, (15 / 8) ** np.arange(8), rtol=1e-3)  # The majority of five.
+
+
+@slow
 @pytest.mark.parametrize(
     ("name", "changes"),
     [

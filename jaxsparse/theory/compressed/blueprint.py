@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.stats
+import scipy.special
 
 from jaxsparse._base import checks
 from jaxsparse.model.degrees import DegreeLaw, Poisson
@@ -86,8 +86,7 @@ def planned_law(law: DegreeLaw) -> dict[int, float]:
         known = checks.known(law.c)
         # Whole numbers, so that a sweep over c seldom compiles.
         c = max(1, math.ceil(law.reachable_domain("c").high if known is None else float(known)))
-        largest = min(int(scipy.stats.poisson.isf(POISSON_TAIL, c)) + 1, law.k_max)
-        return dict(enumerate(scipy.stats.poisson.pmf(range(largest + 1), c)))
+        return dict(enumerate(_poisson_without_tail(c, law.k_max)))
     degrees = range(law.k_min, law.k_max + 1)
     known_law = checks.known(law)
     if known_law is None:
@@ -96,6 +95,14 @@ def planned_law(law: DegreeLaw) -> dict[int, float]:
         pmf = np.asarray(known_law.pmf())
     # A probability of zero that is traced has a derivative.
     return {k: float(pmf[k]) for k in degrees if pmf[k] > 0 or checks.is_traced(law)}
+
+
+def _poisson_without_tail(c: int, k_max: int) -> np.ndarray:
+    degrees = np.arange(k_max + 1)
+    # The nodes with more than k inputs hold the share P(degree >= k) of the links.
+    links_beyond = scipy.special.gammainc(degrees, c)
+    kept = degrees[: np.count_nonzero(links_beyond > POISSON_TAIL) + 1]
+    return np.exp(kept * np.log(c) - c - scipy.special.gammaln(kept + 1))
 
 
 def _sum_sixths(laws: list[dict[int, float]], two_way: float) -> tuple[int, ...]:

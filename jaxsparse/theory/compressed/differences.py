@@ -55,8 +55,19 @@ class Problem(NamedTuple):
     """From runs at t = 0, and one more argument that has no derivative, to each run's result."""
     trusting: bool = False
     """Whether to give a derivative on which the runs disagree, to a caller that reports that."""
-    stride: float = 1.0
-    """The step, as a multiple of the usual one."""
+    strides: tuple[float, ...] = (1.0,)
+    """The steps to try until one gives a sound derivative, as multiples of the usual step."""
+
+
+class Line(NamedTuple):
+    """How the probabilities move with a parameter, and the points at which to run."""
+
+    direction: Chances
+    """Its largest entry has the size of one step."""
+    speed: Array
+    """Steps for each unit of the parameter. NaN if the probabilities can move neither way."""
+    side: Array
+    """0 for a central difference, at -1 and 1 steps. Otherwise ±1, for ±1 and ±2 steps."""
 
 
 def with_derivatives(
@@ -101,10 +112,31 @@ def _slope(
     direction: Array,
 ) -> Array:
     """The derivative of each run's result along one direction in the leaves `moving`."""
-    metric, chances = numbers_of(plan.tree, ensemble)
-    line = _line(plan.tree, ensemble, direction, problem.stride, moving)
+
+    def with_stride(stride: Array) -> Array:
+        line = _line(plan.tree, ensemble, direction, stride, moving)
+        return _slope_along(line, problem, results, plan, ensemble, argument)
+
+    def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, _ = state
+        return tries + 1, with_stride(strides[tries])
+
+    def has_failed(state: tuple[Array, Array]) -> Array:
+        tries, slope = state
+        return jnp.isnan(slope[0]).any() & (tries < strides.size)
+
+    strides = jnp.array(problem.strides)
+    untried = jnp.zeros((), int), jnp.full_like(results, jnp.nan)
+    uses = results, plan, ensemble, argument, direction
+    return loops.repeat(has_failed, try_next, untried, *uses)[1]
+
+
+def _slope_along(
+    line: Line, problem: Problem, results: Array, plan: RunPlan, ensemble: Ensemble, argument: Array
+) -> Array:
     if not loops.is_compiled(line) and line.speed == 0:
         return jnp.zeros_like(results)
+    metric, chances = numbers_of(plan.tree, ensemble)
     runs = [
         start(plan.tree, metric, _moved(chances, line, setting.stride, point), setting)
         for setting in plan.settings
@@ -115,20 +147,9 @@ def _slope(
     return _quotient(results, moved, line, strides, problem.trusting)
 
 
-class Line(NamedTuple):
-    """How the probabilities move with a parameter, and the points at which to run."""
-
-    direction: Chances
-    """Its largest entry has the size of one step."""
-    speed: Array
-    """Steps for each unit of the parameter. NaN if the probabilities can move neither way."""
-    side: Array
-    """0 for a central difference, at -1 and 1 steps. Otherwise ±1, for ±1 and ±2 steps."""
-
-
 @program("moving")
 def _line(
-    tree: Tree, ensemble: Ensemble, direction: Array, stride: float, moving: tuple[int, ...]
+    tree: Tree, ensemble: Ensemble, direction: Array, stride: Array, moving: tuple[int, ...]
 ) -> Line:
     leaves, structure = jax.tree.flatten(ensemble)
     values, unravel = ravel_pytree([leaves[i] for i in moving])

@@ -98,9 +98,8 @@ def differentiable_rate(plan: RunPlan, ensemble: Ensemble, order: Order, steps: 
 
     rates = last_rates(plan, loops.detached(ensemble), order, steps, plan.settings)
     seeded = _with_m0(ensemble, order.seed(ensemble.count, 1.0))
-    return with_derivatives(
-        rates, Problem(solve, stride=_RATE_STRIDE), plan, seeded, jnp.zeros(())
-    )[0]
+    problem = Problem(solve, strides=(_RATE_STRIDE,))
+    return with_derivatives(rates, problem, plan, seeded, jnp.zeros(()))[0]
 
 
 def _with_m0(ensemble: Ensemble, m0: Float[Array, " type"]) -> Ensemble:

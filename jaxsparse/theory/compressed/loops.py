@@ -45,10 +45,10 @@ def outside_transformations(*trees: object) -> Iterator[tuple]:
 
 
 def repeat(
-    goes_on: Callable[[State], Array], body: Callable[[State], State], state: State
+    goes_on: Callable[[State], Array], body: Callable[[State], State], state: State, *uses: object
 ) -> State:
-    """`lax.while_loop`. The state must depend on every traced value that the functions use."""
-    if is_compiled(state):
+    """`lax.while_loop`, for functions that also `uses` these values."""
+    if is_compiled(state, uses):
         return jax.lax.while_loop(goes_on, body, state)
     while goes_on(state):
         state = body(state)

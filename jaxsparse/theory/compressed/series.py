@@ -1,12 +1,16 @@
 """m(t) and C(t, t') from each run."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxsparse.model.ensemble import Ensemble
 from jaxsparse.theory.compressed import loops, runs
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
 from jaxsparse.theory.compressed.runs import Moments, NetworkRun, RunPlan
+
+_SHORT_RUN, _STRIDES_IF_SHORT = 12, (4.0, 1.0)
+"""Rounding moves m by 5e-8, which is 0.1% of a difference over the usual step. A short run builds
+up little curvature, so it first tries a wider step."""
 
 
 def moments(plan: RunPlan, ensemble: Ensemble, steps: int, *, trusting: bool = False) -> Moments:
@@ -25,15 +29,11 @@ def moments(plan: RunPlan, ensemble: Ensemble, steps: int, *, trusting: bool = F
     # Rounding would drive the spins away from an unstable state on which they start exactly.
     stays = runs.is_absorbed(plan.tree, metric, chances)
     if plan.tree.blueprint.recorded_steps == 0:  # Without a magnetization, C(t, t') still moves.
-        stays |= starts_unmagnetized(fixed)
+        stays |= fixed.stays_unmagnetized()
     at_rest = jnp.ones(found.shape[2:]).at[:, 0].set(fixed.m0)
     found = jnp.where(stays, at_rest[None, None], found)
-    return with_derivatives(found, Problem(solve, trusting), plan, ensemble, jnp.zeros(()))
-
-
-def starts_unmagnetized(ensemble: Ensemble) -> Bool[Array, ""]:
-    """Whether the dynamics and the start both have up-down symmetry."""
-    return ensemble.favours_no_sign() & jnp.all(ensemble.m0 == 0)
+    problem = Problem(solve, trusting, _STRIDES_IF_SHORT if steps <= _SHORT_RUN else (1.0,))
+    return with_derivatives(found, problem, plan, ensemble, jnp.zeros(()))
 
 
 def correlations(plan: RunPlan, ensemble: Ensemble, steps: int) -> Float[Array, "run time time"]:
@@ -44,5 +44,5 @@ def correlations(plan: RunPlan, ensemble: Ensemble, steps: int) -> Float[Array, 
     both = jnp.tril(lower, -1) + jnp.tril(lower, -1).mT + jnp.eye(steps + 1)[None]
 
     # If rounding has broken the symmetry, m^2 has entered C. So far it would be under 1e-4.
-    is_broken = starts_unmagnetized(ensemble) & (abs(found[..., 0]).max(axis=(1, 2)) > 1e-2)
+    is_broken = ensemble.stays_unmagnetized() & (abs(found[..., 0]).max(axis=(1, 2)) > 1e-2)
     return jnp.where(is_broken[:, None, None], jnp.nan, both)

@@ -15,7 +15,6 @@ from jaxsparse.theory import outcomes
 from jaxsparse.theory.compressed import loops, runs, seeds
 from jaxsparse.theory.compressed.differences import Problem, with_derivatives
 from jaxsparse.theory.compressed.runs import NetworkRun, RunPlan
-from jaxsparse.theory.compressed.series import starts_unmagnetized
 
 _BLOCK = 8
 """Steps between two looks at the state. It is even, so that each look has the same parity."""
@@ -70,7 +69,7 @@ def solve(plan: RunPlan, ensemble: Ensemble, max_steps: int) -> tuple[outcomes.C
     fixed = loops.detached(ensemble)
     metric, chances = runs.numbers_of(plan.tree, fixed)
     # A start that cannot move is its own answer, and a nudge tells whether it is stable.
-    rests = starts_unmagnetized(fixed) | runs.is_absorbed(plan.tree, metric, chances)
+    rests = fixed.stays_unmagnetized() | runs.is_absorbed(plan.tree, metric, chances)
     m0 = jnp.where(rests, seeds.nudged(fixed.m0), fixed.m0)
     chances = runs.starting_at(chances, m0)
     started = [runs.start(plan.tree, metric, chances, setting) for setting in plan.settings]

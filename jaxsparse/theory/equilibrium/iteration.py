@@ -24,6 +24,8 @@ _BRISK = 0.75
 """While two steps shrink the change by this factor, going on is cheaper than leaping."""
 _SAFELY_STABLE = 0.9
 """No change of grid takes a spectral radius from here to 1."""
+_ENOUGH_FOR_AN_ERROR = 1e-9
+"""A second grid only gives an error, which is 1e-8 or more. So its law need be no stiller."""
 _LONGEST_LEAP = 1.0
 """In total mass moved. It takes a sharp peak about half a cell."""
 _DECIDED = 12.0
@@ -58,6 +60,10 @@ class Guidance(NamedTuple):
     growth: Float[Array, "2"]
     """Infinite, or else the limit's `growth` on another grid, to stand in if it is safely small."""
 
+    @property
+    def has_no_slow_mode(self) -> Bool[Array, ""]:
+        return self.growth[0] < _SAFELY_STABLE
+
 
 class _Steps(NamedTuple):
     """The end of a run of plain steps."""
@@ -74,9 +80,10 @@ class _Steps(NamedTuple):
     spread: Float[Array, ""]
 
 
-def _noise(cavity: CavityMap) -> float:
-    """The mass that rounding moves in two steps."""
-    return max(1e-13, checks.rounding_unit() * (32 + degree_law(cavity.model).k_max))
+def _negligible(cavity: CavityMap, guidance: Guidance) -> Array:
+    """The mass that two steps may move in a law that stands still."""
+    rounding = max(1e-13, checks.rounding_unit() * (32 + degree_law(cavity.model).k_max))
+    return jnp.where(guidance.has_no_slow_mode, max(rounding, _ENOUGH_FOR_AN_ERROR), rounding)
 
 
 def _near() -> float:
@@ -88,6 +95,7 @@ def _plain_steps(cavity: CavityMap, start: Array, guidance: Guidance, most: Arra
     """An even number of steps: a round of them, or fewer if they arrive, or more if brisk."""
     cells = jnp.arange(start.size, dtype=float) - start.size // 2
     paramagnet = (cells == 0).astype(float)
+    negligible = _negligible(cavity, guidance)
 
     def step(done: _Steps) -> _Steps:
         _, older, last = done.laws
@@ -97,7 +105,7 @@ def _plain_steps(cavity: CavityMap, start: Array, guidance: Guidance, most: Arra
         moved, to_goal, spread = _sums(abs(new - older), abs(new - guidance.goal), new * cells**2)
 
         count = done.taken + 1
-        under_way = (moved > _noise(cavity)) & (to_goal > 4 * _near()) & (count < most)
+        under_way = (moved > negligible) & (to_goal > 4 * _near()) & (count < most)
         worthwhile = (count < _STEPS_PER_ROUND) | (moved < _BRISK * done.moved_earlier)
         more = (under_way & worthwhile) | (count % 2 == 1)
         return _Steps(more, count, (older, last, new), moved, done.moved, to_goal, spread)
@@ -123,7 +131,7 @@ def _leap(
 
 def iterate(cavity: CavityMap, start: Array, guidance: Guidance, max_steps: Array) -> Limit:
     """The limit of the iteration from the biases `start`, which are those of an odd time."""
-    noise = _noise(cavity)
+    negligible = _negligible(cavity, guidance)
 
     def one_round(carry: tuple) -> tuple:
         _, left, moved_before, limit = carry
@@ -131,14 +139,13 @@ def iterate(cavity: CavityMap, start: Array, guidance: Guidance, max_steps: Arra
         earlier, even, odd = steps.laws
         sums = cavity.sums(jnp.stack([even, odd]))
         # Many inputs add more rounding, which shows as a change that has stopped shrinking.
-        stalled = (steps.moved <= 1000 * noise) & (2 * steps.moved > moved_before)
-        still = (steps.moved <= noise) | stalled
+        stalled = (steps.moved <= 1000 * negligible) & (2 * steps.moved > moved_before)
+        still = (steps.moved <= negligible) | stalled
 
         # A law may stand still and yet be far from its limit, if some mode is very slow.
         at_goal = steps.to_goal <= 4 * _near()
-        no_slow_mode = guidance.growth[0] < _SAFELY_STABLE
         leap, distance, growth = jax.lax.cond(
-            at_goal | (still & no_slow_mode),
+            at_goal | (still & guidance.has_no_slow_mode),
             lambda: (jnp.zeros_like(odd), jnp.zeros(()), guidance.growth),
             lambda: _leap(cavity, sums, odd - earlier, guidance.symmetric),
         )

@@ -21,6 +21,9 @@ from jaxsparse.theory.one_type import bond_law, degree_law
 from jaxsparse.theory.star import bases
 
 _NEGLIGIBLE_POINTS = 2**16
+_SMALL_SHARE = 0.5
+"""A bucket takes a second to compile. So all lower degrees share one once that has at most this
+share of the top bucket's points."""
 
 
 def linked_degrees(model: Model) -> range:
@@ -30,12 +33,16 @@ def linked_degrees(model: Model) -> range:
 
 def _buckets(degrees: range, depth: int) -> list[range]:
     """Runs of degrees that share one compiled kernel, at the size of their largest."""
-    buckets, top = [], degrees[-1]
+    buckets: list[range] = []
+    top = degrees[-1]
     while top >= degrees[0]:
-        if top * (2.0 * top) ** depth <= _NEGLIGIBLE_POINTS:
+        all_the_rest = _points(range(1, top + 1), depth)
+        if all_the_rest <= _NEGLIGIBLE_POINTS:
             below = 0  # Compiling more kernels would take longer than they save.
         elif degrees[-1] - 1 <= bases.MOST_REAL_INPUTS:
             below = top - 1
+        elif buckets and all_the_rest <= _SMALL_SHARE * _points(buckets[0], depth):
+            below = 0
         else:
             below = top * 5 // 8 if top > 6 else 0
         buckets.append(range(max(below + 1, degrees[0]), top + 1))
@@ -43,11 +50,16 @@ def _buckets(degrees: range, depth: int) -> list[range]:
     return buckets[::-1]
 
 
+def _points(bucket: range, depth: int) -> float:
+    """The points at which a bucket's kernel is computed, over all its degrees and rows."""
+    return len(bucket) * (2.0 * bucket[-1]) ** depth
+
+
 def step_cost(model: Model, depth: int) -> limits.Cost:
     """The cost of one step."""
     degrees = linked_degrees(model)
     table = 2.0 * len(degrees) ** 2 * 4**depth
-    points = sum(len(bucket) * (2.0 * bucket[-1]) ** depth for bucket in _buckets(degrees, depth))
+    points = sum(_points(bucket, depth) for bucket in _buckets(degrees, depth))
     work = 200 * table + points * (64 + 16 * math.log2(degrees[-1]))
     return limits.Cost(work, 8 * (10 * table + 6 * float(degrees[-1]) ** depth))
 
