@@ -10,29 +10,12 @@ import numpy as np
 
 import jaxsparse as js
 from benchmarks.timing import report
+from tests.transitions.support import Percolation, torus
 
 KEYS = range(100, 120)
 ONSAGER = np.log(1 + 2**0.5) / 2
 BOND_PERCOLATION = 0.644700
 """The threshold of directed bond percolation in 1 + 1 dimensions."""
-
-
-class Percolation(js.Rule):
-    """Each up input raises a node with probability p."""
-
-    p: float
-
-    uses_own_spin = False
-    domains = {"p": (0, 1)}
-
-    def up(self, spin, field, degree, beta):
-        return 1 - (1 - self.p) ** ((degree + field) / 2)
-
-
-def torus(side, dimensions):
-    nodes = np.arange(side**dimensions).reshape((side,) * dimensions)
-    sources = [np.roll(nodes, step, axis).ravel() for step in (1, -1) for axis in range(dimensions)]
-    return js.Graph(np.concatenate(sources), np.tile(nodes.ravel(), len(sources)), 1.0, nodes.size)
 
 
 def study(label, graph, name, truth, **options):

@@ -48,6 +48,9 @@ class Method(Record):
 
     exact: ClassVar[bool] = False
 
+    preference: ClassVar[int]
+    """Its place in a message that names several methods."""
+
     @staticmethod
     @abc.abstractmethod
     def usage() -> str:
@@ -101,7 +104,8 @@ class Method(Record):
     def alternatives(self, question: Question) -> str:
         """A sentence that names the other methods which can answer."""
         others = (kind for kind in Method.__subclasses__() if not isinstance(self, kind))
-        usages = [kind.usage() for kind in others if not kind.refusal(question)]
+        best_first = sorted(others, key=lambda kind: kind.preference)
+        usages = [kind.usage() for kind in best_first if not kind.refusal(question)]
         if usages:
             return f"Use {', or '.join(usages)}."
         if question.transition == "chaotic":

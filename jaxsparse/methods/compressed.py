@@ -1,6 +1,7 @@
 """The tree tensor network as a method."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -83,6 +84,8 @@ class Compressed(Method):
         self.check = checks.flag("check", check)
         self.horizon = checks.integer("horizon", horizon, transitions.SHORTEST_HORIZON)
         self.progress = checks.flag("progress", progress)
+
+    preference: ClassVar[int] = 1
 
     @staticmethod
     def usage() -> str:
@@ -231,15 +234,15 @@ class Compressed(Method):
             return RunPlan(jax.device_put(tree_of(blueprint)), settings, self.progress)
 
     def _reported(self, error: Array, model: Model) -> Array | None:
-        return checks.nan_unless(error, is_valid(loops.detached(model))) if self.check else None
+        return _if_valid(error, loops.detached(model)) if self.check else None
 
     def _warn_if_large(
         self, subject: str, values: Array, error: Array, allowed: Array | float = _LARGE_ERROR
     ) -> None:
-        known = checks.known((values, error, jnp.asarray(allowed)))
+        known = checks.known((values, error, allowed))
         if known is None:
             return
-        values, error, allowed = known
+        values, error, allowed = map(np.asarray, known)
         remedy = (
             f"Raise {advice.option(rank=...)} above {self.rank}, or check with {advice.sampled()}."
         )
@@ -247,8 +250,13 @@ class Compressed(Method):
             reason = "the truncation went unstable, or the dynamics amplifies the least change"
             checks.warn(f"Compressed gives NaN for {subject}: {reason}. {remedy}", AccuracyWarning)
         elif self.check and np.any(error > allowed):
-            size = f"{np.nanmax(np.asarray(error)):.2g}"
+            size = f"{np.nanmax(error):.2g}"
             checks.warn(f"Compressed may be off by {size} in {subject}. {remedy}", AccuracyWarning)
+
+
+@jax.jit
+def _if_valid(error: Array, model: Model) -> Array:
+    return checks.nan_unless(error, is_valid(model))
 
 
 def _no_paramagnet(model: Model) -> str:
@@ -258,6 +266,7 @@ def _no_paramagnet(model: Model) -> str:
     )
 
 
+@jax.jit
 def _error_in_time(
     by_run: Float[Array, "run steps type"], plan: RunPlan, ensemble: Ensemble
 ) -> Array:

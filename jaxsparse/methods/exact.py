@@ -29,6 +29,8 @@ class Exact(Method):
 
     exact: ClassVar[bool] = True
 
+    preference: ClassVar[int] = 0
+
     @staticmethod
     def usage() -> str:
         return f"the exact solution, by leaving {advice.either('method', 'the method')} out"

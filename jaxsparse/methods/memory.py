@@ -1,7 +1,7 @@
 """The finite-memory closure as a method."""
 
 import dataclasses
-from typing import Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -71,6 +71,8 @@ class Memory(Method):
         self.resolution = (
             None if resolution is None else checks.integer("resolution", resolution, 1)
         )
+
+    preference: ClassVar[int] = 2
 
     @staticmethod
     def usage() -> str:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxsparse._base import checks
 from jaxsparse.model import audit, empirical, names, validity
 from jaxsparse.model.bonds import BondLaw, checked_bond_law
+from jaxsparse.model.corners import warn_at_a_corner
 from jaxsparse.model.degrees import DegreeLaw, Degrees, checked_degree_law
 from jaxsparse.model.empirical import GraphLike, NodeLabels
 from jaxsparse.model.ensemble import Ensemble, describe
@@ -361,6 +362,8 @@ def checked(model: object, *, graph: GraphLike | None = None) -> Model:
         model = _with_counted_inputs(model, graph)
     if not model.rule.is_trusted and (values := checks.known(model)) is not None:
         audit.require_sound(_for_trials(values))
+    if model.populations is not None and graph is None:
+        warn_at_a_corner(describe(model))
     return model
 
 

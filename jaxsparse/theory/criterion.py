@@ -89,6 +89,19 @@ class Located(NamedTuple):
     population_magnetization: Array | None = None
 
 
+class SearchEnd(NamedTuple):
+    """Where a search stopped, for a criterion to judge."""
+
+    root: roots.Root
+    model: Model
+    """The one that was tested, with the dial at the root."""
+    dial: Dial
+    interval: Interval
+    valid: Array
+    field: ArrayLike
+    """Whether a field was in the way."""
+
+
 class Locator(eqx.Module):
     """A compiled search for one transition."""
 
@@ -152,25 +165,18 @@ class Criterion(Locator):
         """Whether the state that is tested has already given way to another order."""
         return jnp.array(False)
 
-    def status(self, root: roots.Root, valid: Array, field: ArrayLike, model: Model) -> Status:
-        """How the search ended. `model` is at the root, and `field` says if one was in the way."""
-        return status_of(root, valid, field, self.preempted(model), self.exact, self.messages)
+    def status(self, end: SearchEnd) -> Status:
+        """How the search ended."""
+        preempted = self.preempted(end.model)
+        return status_of(end.root, end.valid, end.field, preempted, self.exact, self.messages)
 
     def continuous(self, model: Model) -> Array | None:
         """Whether the order grows from zero in this critical model, or None if that is unknown."""
         return None
 
-    def verdict(
-        self,
-        root: roots.Root,
-        valid: Array,
-        field: ArrayLike,
-        model: Model,
-        dial: Dial,
-        interval: Interval,
-    ) -> tuple[Status, Array | None]:
+    def verdict(self, end: SearchEnd) -> tuple[Status, Array | None]:
         """`status` and `continuous`, for a criterion to override if one test decides both."""
-        return self.status(root, valid, field, model), self.continuous(model)
+        return self.status(end), self.continuous(end.model)
 
     def locate(self, model: Model, dial: Dial, bracket: Bracket) -> Located:
         # The search is a program of its own, which every derivative shares.
@@ -245,9 +251,8 @@ def _search(
     at_root = dial.set(model, root.x)
     valid = is_valid(at_root) & dial.accepts(model, bracket)
     field = jnp.any(describe(at_root).theta != 0) & (criterion.transition not in IN_FIELD)
-    status, continuous = criterion.verdict(
-        root, valid, field, dial.set(tested, root.x), dial, interval
-    )
+    end = SearchEnd(root, dial.set(tested, root.x), dial, interval, valid, field)
+    status, continuous = criterion.verdict(end)
     found = (status == "found") | (status == "several") | (status == "preempted")
     if continuous is not None:
         continuous &= found

@@ -19,6 +19,7 @@ FIVE_VALUES = js.Discrete([-1.3, -0.2, 0.5, 0.9, 2.1], [0.1, 0.1, 0.3, 0.3, 0.2]
 @pytest.mark.parametrize(
     ("x64", "tolerance"), [(True, 1e-9), pytest.param(False, 1e-4, marks=pytest.mark.slow)]
 )
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
 def test_reference_values(x64, tolerance):
     with jax.enable_x64(x64):
         for entry in REFERENCE["magnetization_map"]:

@@ -1,6 +1,7 @@
 """The exact theory for several populations."""
 
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -272,3 +273,19 @@ def test_what_does_not_hold_for_populations_is_refused():
             call()
     with pytest.raises(ValueError, match="cannot pair a Gaussian bond.*Sampled"):
         js.evolve(model.replace({"A->B.bonds": js.Gaussian(1, 1)}, epsilon=0.5), 2)
+
+
+def test_a_derivative_across_the_corner_of_two_laws_warns():
+    def gradient(eta, names):
+        def checked_only(eta):
+            model = AWKWARD.replace({"B->A.bonds": UP, "A->B.bonds": UP})
+            return js.evolve(model.replace(dict.fromkeys(names, eta)), 0).magnetization[0]
+
+        return jax.grad(checked_only)(eta)
+
+    with pytest.warns(js.AccuracyWarning, match="A->B and B->A are both at an edge"):
+        gradient(1.0, ["A->B.eta", "B->A.eta"])
+    with warnings.catch_warnings(action="error"):
+        gradient(0.9, ["A->B.eta", "B->A.eta"])
+        gradient(1.0, ["A->B.eta"])
+        gradient(1.0, ["A->B.J", "B->A.J"])

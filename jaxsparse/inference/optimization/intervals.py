@@ -1,4 +1,9 @@
-"""Standard errors from the information, and confidence intervals from the profile likelihood."""
+"""Standard errors from the information, and confidence intervals from the profile likelihood.
+
+The profile of a parameter is the cost, minimised over all the others. An interval ends where that
+has risen by height^2 / 2, and the height is a quantile such as 1.96. The search for an end starts at
+the end that the standard error suggests, which is right wherever the cost is a parabola.
+"""
 
 import functools
 from typing import NamedTuple
@@ -13,11 +18,19 @@ from jaxsparse.inference.optimization.scoring import descend, rank_tolerance, sc
 from jaxsparse.inference.optimization.space import Space
 
 _MOST_PROFILES = 12
+"""Each parameter costs two searches, so a fit of more gets its intervals from the errors."""
 _CLOSE = 0.03
 """The relative error of a signed root at which rescaling the distance finishes the job."""
 _MOST_EXTENSIONS = 8
+"""All but the first at least double the distance, so the last is past a hundred error bars."""
 _PROFILE_STEPS = 30
+"""Of a descent that starts beside its solution, and usually needs a few."""
 _STRETCHED = 3.0
+"""An interval so many times wider than its standard error suggests makes that error misleading."""
+_LEAST_INFORMATION = 1e-4
+"""It stands for an error bar of a hundred times the parameter itself."""
+_CLEAR_LEAK = 1e-3
+"""A parameter with this share of its square in flat directions is undetermined, whatever else."""
 
 
 class Curvature(NamedTuple):
@@ -35,16 +48,19 @@ class Curvature(NamedTuple):
 
 def _curvature(space: Space, point: CostPoint, *, hold_edges: bool = False) -> Curvature:
     """Split the directions into the determined and the flat, perhaps only along the boundary."""
-    information, size = scaled_information(space, point), point.full_scale
-    directions, scale = space.directions(space.on_edge(point.x) & hold_edges), space.scale(point.x)
+    information, scale = scaled_information(space, point), space.scale(point.x)
+    directions = space.directions(space.on_edge(point.x) & hold_edges)
     values, vectors = np.linalg.eigh(directions.T @ information @ directions)
-    # The last term is an error bar of a hundred times the parameter itself.
-    least = max(rank_tolerance() * size, rank_tolerance() * values.max(initial=0), 1e-4)
-    vectors, kept = directions @ vectors, values > least
+    vectors = directions @ vectors
+    rounding = rank_tolerance() * max(point.full_scale, values.max(initial=0))
+    least = max(rounding, _LEAST_INFORMATION)
+    kept = values > least
     inverse = (vectors[:, kept] / values[None, kept]) @ vectors[:, kept].T
+
     # A parameter is spoilt if flat directions could add as much to its error as the others give.
     leak = np.sum(vectors[:, ~kept] ** 2, axis=1)
-    flat = (leak > 1e-3) | ((leak > 100 * rank_tolerance()) & (leak / least > inverse.diagonal()))
+    is_beyond_rounding = leak > 100 * rank_tolerance()
+    flat = (leak > _CLEAR_LEAK) | (is_beyond_rounding & (leak / least > inverse.diagonal()))
     inert = flat & (information.diagonal() <= least)
     return Curvature(inverse * np.outer(scale, scale), int(kept.sum()), flat, inert)
 
@@ -106,37 +122,42 @@ def _region(
     if not optima.best.converged or assessment.goodness.rejects:
         return Region(ends, nowhere)
 
+    regular = ~curvature.flat & (naive > 0) & (errors > 0)
     # Scaling the likelihood ratio by the sandwich's excess makes it a pivot again. Where that is
     # unknown, the largest excess in any direction stands in.
-    regular = ~curvature.flat & (naive > 0) & (errors > 0)
     excess = np.linalg.eigvals(curvature.inverse @ assessment.variability).real.max()
     heights = np.full(best.x.size, quantile * np.sqrt(max(excess, 1)))
     heights[regular] = widths[regular] / np.sqrt(naive[regular])
 
-    measured = curvature.rank > 0 or assessment.dof == np.inf
-    few = best.x.size <= _MOST_PROFILES
-    profiled = np.flatnonzero((regular | (curvature.inert & measured)) & few)
-    for i in profiled.tolist():
-        move = np.eye(best.x.size)[i] * space.scale(best.x) / 2
-        if regular[i]:
+    noise_is_known = curvature.rank > 0 or assessment.dof == np.inf
+    are_few = best.x.size <= _MOST_PROFILES
+    profiled = (regular | (curvature.inert & noise_is_known)) & are_few
+    for i in np.flatnonzero(profiled).tolist():
+        if regular[i]:  # To the end of the parabola's interval, with the others following.
             move = curvature.inverse[i] * widths[i] / naive[i]
+        else:
+            move = np.eye(best.x.size)[i] * space.scale(best.x) / 2
         for side, sign in enumerate((-1, 1)):
             ends[side, i] = _end(optima, best.x, i, sign * move, heights[i], ends[side, i])
 
-    rivals = [
-        point.x
-        for point, converged, *_ in optima.descents
-        if converged
-        and np.any(
-            (2 * (point.cost - best.cost) < heights**2)
-            & ((point.x < ends[0] - widths / 2) | (point.x > ends[1] + widths / 2))
-        )
-    ]
+    rival = _rival(optima, heights, ends[0] - widths / 2, ends[1] + widths / 2)
     for i in np.flatnonzero(regular | curvature.inert).tolist():
         for side, sign in enumerate((-1, 1)):
-            ends[side, i] = _past_visited(optima, i, sign, heights[i], ends[side, i], i in profiled)
+            ends[side, i] = _past_visited(optima, i, sign, heights[i], ends[side, i], profiled[i])
     stretched = regular & (abs(ends - best.x[None]).max(axis=0) > _STRETCHED * widths)
-    return Region(ends, stretched, rivals[0] if rivals else None)
+    return Region(ends, stretched, rival)
+
+
+def _rival(
+    optima: Optima, heights: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray | None:
+    """An optimum that the data allow, although a parameter lies outside `low` to `high`."""
+    for point, converged, *_ in optima.descents:
+        is_allowed = 2 * (point.cost - optima.best.point.cost) < heights**2
+        is_outside = (point.x < low) | (point.x > high)
+        if converged and np.any(is_allowed & is_outside):
+            return point.x
+    return None
 
 
 def _past_visited(
@@ -172,6 +193,7 @@ def _end(
 
     @functools.cache
     def excess(reach: float) -> float:
+        """The profile's signed root at origin + reach * move, over the height, less 1."""
         if reach == 0:
             return -1.0
         nearest = max(done for done in solved if done < reach)
@@ -180,7 +202,8 @@ def _end(
         start = optima.evaluate(pinned.project(x))
         if start is None:
             raise _NoProfile
-        found = descend(optima.evaluate, pinned, start, _PROFILE_STEPS, tolerance=height**2 / 200)
+        hundredth_of_rise = height**2 / 200
+        found = descend(optima.evaluate, pinned, start, _PROFILE_STEPS, tolerance=hundredth_of_rise)
         solved[reach] = found.point.x
         rise = found.point.cost - found.remaining * found.converged - lowest
         return np.sqrt(2 * max(rise, 0)) / height - 1
@@ -196,8 +219,14 @@ def _end(
             if excess(reach) > 0:
                 root = scipy.optimize.brentq(excess, inside, reach, xtol=1e-9, rtol=_CLOSE / 2)
                 return origin[i] + root * move[i]
-            growth = 1.05 / max(1 + excess(reach), 0.25)
-            inside, reach = reach, min(reach * max(growth, 2 * (reach > 1)), furthest)
+            inside, reach = reach, min(_extended(reach, excess(reach)), furthest)
     except _NoProfile:
         return fallback if inside == 0 else edge
     return edge
+
+
+def _extended(reach: float, excess: float) -> float:
+    """The next distance to try: a little past where a parabola would end, and at most fourfold."""
+    growth = 1.05 / max(1 + excess, 0.25)
+    has_fallen_short_before = reach > 1
+    return reach * (max(growth, 2) if has_fallen_short_before else growth)

@@ -1,5 +1,7 @@
 """The `Sampled` method."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -79,6 +81,8 @@ class Sampled(Method):
     def _rows(self) -> dict[str, object]:
         shown = {name: getattr(self, name) for name in ("size", "graphs", "replicas")}
         return {"key": list(self._key_data)} | shown
+
+    preference: ClassVar[int] = 3
 
     @staticmethod
     def usage() -> str:

@@ -152,6 +152,10 @@ class Cascading(Trials):
     _ROUNDS = 8
     """A cascade is short and its seed is tiny, so each run is seeded afresh so many times."""
     _MOST_MOVES = 4
+    _EXPLOSION = 4
+    """Chance does not make a quarter of a run so many times as active as the one before."""
+    _CLEAR_RATIO = 1.5
+    """Waves that change by less in a quarter of a run may owe that to chance, or to the start."""
 
     def probe(self, value: float) -> Probe:
         """Compare the new spins in the first three quarters of a run: first, early and late."""
@@ -162,9 +166,11 @@ class Cascading(Trials):
         first = waves[:, :quarter].sum()
         ratio = late / early if early > 0 else 0.0
         # A fast cascade may be over by the third quarter, but shows in the second, beyond doubt.
-        grows = ratio > 1 or early > 4 * first > 0
+        explodes = early > self._EXPLOSION * first
+        grows = ratio > 1 or (explodes and first > 0)
+        nearness_to_one = 1 / max(ratio, 1) if grows else ratio
+        doubt = 0.0 if explodes else self._CLEAR_RATIO * nearness_to_one
         # Over a whole run the ratio would be about squared.
-        doubt = 1.5 * (1 / max(ratio, 1) if grows else ratio) * (early <= 4 * first)
         return Probe(value, max(ratio, early / max(first, 1e-9)) ** 2, grows, doubt)
 
     def refine(self, centre: float, width: float) -> Outcome:

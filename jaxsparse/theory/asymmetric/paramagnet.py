@@ -6,7 +6,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsparse._base import roots
 from jaxsparse._base.records import Status
@@ -15,7 +15,7 @@ from jaxsparse.model.dials import Dial
 from jaxsparse.theory.asymmetric import bifurcations
 from jaxsparse.theory.asymmetric.bifurcations import Mode
 from jaxsparse.theory.asymmetric.curves import drift_of, eigenvalues, growth, neutral_margin
-from jaxsparse.theory.criterion import MESSAGES, Criterion
+from jaxsparse.theory.criterion import MESSAGES, Criterion, SearchEnd
 from jaxsparse.theory.star import plan as plans
 from jaxsparse.theory.star.plan import Plan
 
@@ -65,9 +65,10 @@ class LeadingFactor(Criterion):
     def preempted(self, model: Model) -> Array:
         return growth(eigenvalues(self._jacobian(model)), model.rate).max() > neutral_margin()
 
-    def status(self, root: roots.Root, valid: Array, field: ArrayLike, model: Model) -> Status:
-        usual = super().status(root, valid, field, model)
-        rotates = root.found & valid & ~jnp.asarray(field) & (self._mode(model).slope[1] != 0)
+    def status(self, end: SearchEnd) -> Status:
+        usual = super().status(end)
+        is_transition = end.root.found & end.valid & ~jnp.asarray(end.field)
+        rotates = is_transition & (self._mode(end.model).slope[1] != 0)
         code = jnp.where(rotates, list(self.messages).index("complex_pair"), usual.code)
         return Status(code, usual.outcomes)
 

@@ -70,7 +70,14 @@ def saturates(plan: RunPlan, ensemble: Ensemble, order: Order, steps: int) -> Ar
     The bend of `measure` is too slight for its sign to be trusted.
     """
     main, size = plan.settings[0], _LARGE_SEED / seeds.size_at(order.rest)
-    m = _histories(plan, ensemble, order, steps, [(main, 1.0), (main, size)])
+    return _falls_behind(
+        _histories(plan, ensemble, order, steps, [(main, 1.0), (main, size)]), order
+    )
+
+
+@jax.jit
+def _falls_behind(m: Float[Array, "2 time type"], order: Order) -> Array:
+    steps = m.shape[1]
     small, large = jnp.linalg.norm(m - order.rest, axis=-1)
     lead = large / small
     early = steps // 8 * 2  # Of the same parity as the end.

@@ -147,6 +147,7 @@ def spread(by_run: Float[Array, "run ..."]) -> Array:
     return jnp.where(jnp.isnan(distance), jnp.inf, distance)
 
 
+@jax.jit
 def least_error(tree: Tree, ensemble: Ensemble) -> Array:
     """What all runs have in common: rounding, fading, and the tails of Poisson laws."""
     excess = ensemble.excess_pmf()

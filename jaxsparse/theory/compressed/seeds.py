@@ -1,5 +1,6 @@
 """Small disturbances of a state at rest: the paramagnet, or an absorbing state."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,6 +14,7 @@ _ACTIVITY = {"float64": 2e-4, "float32": 1e-2}
 """In an absorbing state nothing competes with the seed, so only rounding limits it."""
 
 
+@jax.jit
 def nudged(rest: Float[Array, " type"], size: float = 1.0) -> Float[Array, " type"]:
     """An m0 near `rest`, whose entries are all 0 or all ±1."""
     # Unequal, so that it overlaps a mode in which two alike populations oppose each other.

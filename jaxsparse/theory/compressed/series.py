@@ -1,5 +1,6 @@
 """m(t) and C(t, t') from each run."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,21 +20,28 @@ def moments(plan: RunPlan, ensemble: Ensemble, steps: int, *, trusting: bool = F
     metric, chances = runs.numbers_of(plan.tree, fixed)
 
     def solve(plan: RunPlan, started: list[NetworkRun], _: Array) -> Moments:
-        found = runs.advance(plan, started, steps)[1]
-        # The values just before a blow-up are wrong too.
-        return jnp.where(jnp.isnan(found[:, -1:]), jnp.nan, found)
+        return _unless_unstable(runs.advance(plan, started, steps)[1])
 
     started = [runs.start(plan.tree, metric, chances, setting) for setting in plan.settings]
-    found = solve(plan, started, jnp.zeros(()))
-
-    # Rounding would drive the spins away from an unstable state on which they start exactly.
-    stays = runs.is_absorbed(plan.tree, metric, chances)
-    if plan.tree.blueprint.recorded_steps == 0:  # Without a magnetization, C(t, t') still moves.
-        stays |= fixed.stays_unmagnetized()
-    at_rest = jnp.ones(found.shape[2:]).at[:, 0].set(fixed.m0)
-    found = jnp.where(stays, at_rest[None, None], found)
+    is_absorbed = runs.is_absorbed(plan.tree, metric, chances)
+    found = _unless_at_rest(solve(plan, started, jnp.zeros(())), fixed, is_absorbed)
     problem = Problem(solve, trusting, _STRIDES_IF_SHORT if steps <= _SHORT_RUN else (1.0,))
     return with_derivatives(found, problem, plan, ensemble, jnp.zeros(()))
+
+
+@jax.jit
+def _unless_unstable(found: Moments) -> Moments:
+    """NaN for all of a run that ends in NaN: the values just before a blow-up are wrong too."""
+    return jnp.where(jnp.isnan(found[:, -1:]), jnp.nan, found)
+
+
+@jax.jit
+def _unless_at_rest(found: Moments, ensemble: Ensemble, is_absorbed: Array) -> Moments:
+    """A start that cannot move, in place of the runs. Rounding would drive them off it."""
+    has_record = found.shape[-1] > 1  # Without a magnetization, C(t, t') still moves.
+    stays = is_absorbed if has_record else is_absorbed | ensemble.stays_unmagnetized()
+    at_rest = jnp.ones(found.shape[2:]).at[:, 0].set(ensemble.m0)
+    return jnp.where(stays, at_rest[None, None], found)
 
 
 def correlations(plan: RunPlan, ensemble: Ensemble, steps: int) -> Float[Array, "run time time"]:

@@ -90,6 +90,14 @@ class _Guess(NamedTuple):
     slope: Float[Array, ""]
 
 
+class _Cell(NamedTuple):
+    """Two neighbouring points of a scan."""
+
+    ends: Float[Array, "2"]
+    rates: Float[Array, "2"]
+    halvings_left: Int[Array, ""]
+
+
 class _Scan(NamedTuple):
     guess: _Guess
     rates: Float[Array, " point"]
@@ -206,25 +214,38 @@ def _scan(plan: RunPlan, family: Family, order: Order, wanted: Array) -> _Scan:
 
     grid = jnp.linspace(family.ends[0], family.ends[1], _SCAN_POINTS)
     rates = loops.each(rate_at, grid, family, wanted)
+    cell, crossings = _best_cell(grid, rates)
+    cell = loops.repeat(
+        lambda cell: cell.halvings_left > 0,
+        lambda cell: _halved(cell, rate_at(cell.ends.mean())),
+        cell,
+    )
+    return _Scan(_secant_through(cell), rates, crossings)
+
+
+@jax.jit
+def _best_cell(grid: Float[Array, " point"], rates: Float[Array, " point"]) -> tuple[_Cell, Array]:
+    """The cell of the scan in which to go on, and how many cells hold a change of sign."""
     changes = rates[:-1] * rates[1:] < 0
     # Where spins freeze, the rate is nearly zero and its sign means nothing.
     clear_changes = changes & (abs(jnp.diff(rates)) > _NEAR_ZERO)
     changes = jnp.where(clear_changes.any(), clear_changes, changes)
-    cell = jnp.where(changes.any(), _preferred(changes, grid), _nearest_to_zero(rates))
+    first = jnp.where(changes.any(), _preferred(changes, grid), _nearest_to_zero(rates))
+    pair = first + jnp.arange(2)
+    return _Cell(grid[pair], rates[pair], jnp.where(changes.any(), _BISECTIONS, 0)), changes.sum()
 
-    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, ends, at_ends = state
-        middle = ends.mean()
-        rate = rate_at(middle)
-        replaced = jnp.where(rate * at_ends[0] > 0, 0, 1)
-        return count - 1, ends.at[replaced].set(middle), at_ends.at[replaced].set(rate)
 
-    pair = cell + jnp.arange(2)
-    start = jnp.where(changes.any(), _BISECTIONS, 0), grid[pair], rates[pair]
-    _, ends, at_ends = loops.repeat(lambda state: state[0] > 0, halve, start)
-    slope = (at_ends[1] - at_ends[0]) / (ends[1] - ends[0])
-    guess = _Guess(jnp.clip(ends[0] - at_ends[0] / slope, *ends), slope)
-    return _Scan(guess, rates, changes.sum())
+@jax.jit
+def _halved(cell: _Cell, rate_in_middle: Array) -> _Cell:
+    replaced = jnp.where(rate_in_middle * cell.rates[0] > 0, 0, 1)
+    ends = cell.ends.at[replaced].set(cell.ends.mean())
+    return _Cell(ends, cell.rates.at[replaced].set(rate_in_middle), cell.halvings_left - 1)
+
+
+@jax.jit
+def _secant_through(cell: _Cell) -> _Guess:
+    slope = (cell.rates[1] - cell.rates[0]) / (cell.ends[1] - cell.ends[0])
+    return _Guess(jnp.clip(cell.ends[0] - cell.rates[0] / slope, *cell.ends), slope)
 
 
 def _preferred(changes: Bool[Array, " cell"], grid: Float[Array, " point"]) -> Array:

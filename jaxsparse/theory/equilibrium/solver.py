@@ -245,6 +245,7 @@ def _weakest_remainder(model: Model) -> Array:
     sizes = abs(bond_law(model).atoms()[0]) * coupling_scale(model)
     weakest = jnp.where(sizes > 0, sizes, largest).min()
     # What is left of each term, once whole multiples of the weakest coupling have cancelled.
+    # A leftover near one half nearly cancels a second of its kind, so that half joins the terms.
     terms = jnp.concatenate([sizes, jnp.stack([abs(model.theta), weakest / 2])]) / weakest
     remainders = abs(terms - jnp.round(terms))
     # Two leftovers of opposite sign can cancel further. A gap within rounding is an exact tie.

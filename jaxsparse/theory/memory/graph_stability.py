@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsparse._base import checks, roots
 from jaxsparse._base.arrays import on_device
@@ -17,7 +17,7 @@ from jaxsparse.model import Model
 from jaxsparse.model.brackets import Bracket, Interval
 from jaxsparse.model.dials import Dial
 from jaxsparse.model.model import coupling_scale
-from jaxsparse.theory.criterion import Criterion
+from jaxsparse.theory.criterion import Criterion, SearchEnd
 from jaxsparse.theory.memory import planning, responses
 from jaxsparse.theory.memory.closure import Step
 from jaxsparse.theory.memory.network import GraphClosure, Wiring
@@ -136,10 +136,9 @@ class GraphEigenvalue(ClosureEigenvalue):
         scale, low, end, resolved = self._betas(model, self.bracket)
         return Interval(low, jnp.clip(resolved, low, end), scale)
 
-    def _outran_quadrature(
-        self, root: roots.Root, model: Model, dial: Dial, interval: Interval
-    ) -> Bool[Array, ""]:
+    def _outran_quadrature(self, end: SearchEnd) -> Bool[Array, ""]:
         """Whether a finer quadrature might change the outcome."""
+        root, model, dial, interval, *_ = end
         if self.closure.resolved is None:
             return jnp.array(False)
         if self.bracket is None:  # A function may move beta in any way.
@@ -147,26 +146,19 @@ class GraphEigenvalue(ClosureEigenvalue):
                 lambda x: self.closure.resolves(dial.set(model, x)), spanning(interval)
             )
             return ~jnp.where(root.found, self.closure.resolves(model), along.all())
-        _, low, end, resolved = self._betas(model, self.bracket)
-        stopped_short = resolved < end * (1 - 1e-5)
+        _, low, high, resolved = self._betas(model, self.bracket)
+        stopped_short = resolved < high * (1 - 1e-5)
         stable_so_far = ~(root.found | root.unresolved | root.positive)
         return (resolved <= low) | (stopped_short & stable_so_far)
 
-    def ending(
-        self,
-        root: roots.Root,
-        valid: Array,
-        field: ArrayLike,
-        model: Model,
-        dial: Dial,
-        interval: Interval,
-    ) -> Status:
+    def status(self, end: SearchEnd) -> Status:
+        root = end.root
         _, pair = root.extra
         return Status.first(
             self.messages,
-            invalid=~(valid & jnp.isfinite(self.closure.couplings).all()),
-            field=field,
-            unresolved=self._outran_quadrature(root, model, dial, interval),
+            invalid=~(end.valid & jnp.isfinite(self.closure.couplings).all()),
+            field=end.field,
+            unresolved=self._outran_quadrature(end),
             complex_pair=root.found & ~pair.is_real,
             other_order=root.found & (pair.value < 0),
             found=root.found,

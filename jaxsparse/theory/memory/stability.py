@@ -20,7 +20,7 @@ from jaxsparse.model.model import coupling_scale, parameter_named
 from jaxsparse.model.names import address
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps
-from jaxsparse.theory.criterion import MESSAGES, Criterion
+from jaxsparse.theory.criterion import MESSAGES, Criterion, SearchEnd
 from jaxsparse.theory.equilibrium.stability import CavitySlope
 from jaxsparse.theory.memory import accuracy, responses, windows
 from jaxsparse.theory.memory.closure import Closure, Step
@@ -153,34 +153,16 @@ class ClosureEigenvalue(Criterion):
         hottest, _ = self._hottest_and_coldest(model, dial, interval)
         return {"points": 9, "exhaustive": dial.name != "beta", "noise": noise, "prefer": hottest}
 
-    def ending(
-        self,
-        root: roots.Root,
-        valid: Array,
-        field: ArrayLike,
-        model: Model,
-        dial: Dial,
-        interval: Interval,
-    ) -> Status:
-        """How the search ended, if the closure's paramagnet is a true one."""
-        return self.status(root, valid, field, model)
-
-    def verdict(
-        self,
-        root: roots.Root,
-        valid: Array,
-        field: ArrayLike,
-        model: Model,
-        dial: Dial,
-        interval: Interval,
-    ) -> tuple[Status, Array | None]:
+    def verdict(self, end: SearchEnd) -> tuple[Status, Array | None]:
+        """`status` takes the closure's paramagnet for a true one, which this checks."""
+        root, model, dial, interval, *_ = end
         if update_of(model).is_tanh:
-            return self.ending(root, valid, field, model, dial, interval), self.continuous(model)
+            return super().verdict(end)
         hottest, coldest = self._hottest_and_coldest(model, dial, interval)
         # Further roots in the cold belong to the false paramagnet.
         cold_end_doubted = accuracy.forgets_too_much(dial.set(model, coldest), self.closure)
         root = root._replace(several=root.several & ~cold_end_doubted)
-        status = self.ending(root, valid, field, model, dial, interval)
+        status = self.status(end._replace(root=root))
 
         # Probe at the root, in the pattern that grows there; or else at the coldest point.
         probed = dial.set(model, jnp.where(root.found, root.x, coldest))

@@ -92,7 +92,8 @@ def largest_sum(ensemble: Ensemble, couplings: Couplings, log_precision: float) 
     """A Chernoff bound on any node's summed |couplings|, passed with odds exp(-log_precision)."""
     sizes, blurs = abs(couplings.values), couplings.blurs
     unit = jnp.max(sizes if blurs is None else sizes + blurs)
-    rates = jnp.asarray(_RATES)[:, None] / jnp.where(unit > 0, unit, 1)
+    # A copy, since JAX would remember the array itself in the precision of its first use.
+    rates = _RATES.astype(unit.dtype)[:, None] / jnp.where(unit > 0, unit, 1)
 
     # log <exp(rate |J|)> for one input of each type, as [rate, type].
     exponents = rates[:, :, None] * sizes[None]
