@@ -242,16 +242,17 @@ class Compressed(Method):
         known = checks.known((values, error, allowed))
         if known is None:
             return
-        values, error, allowed = map(np.asarray, known)
+        on_host, size, limit = map(np.asarray, known)
         remedy = (
             f"Raise {advice.option(rank=...)} above {self.rank}, or check with {advice.sampled()}."
         )
-        if np.isnan(values).any():
+        if np.isnan(on_host).any():
             reason = "the truncation went unstable, or the dynamics amplifies the least change"
             checks.warn(f"Compressed gives NaN for {subject}: {reason}. {remedy}", AccuracyWarning)
-        elif self.check and np.any(error > allowed):
-            size = f"{np.nanmax(error):.2g}"
-            checks.warn(f"Compressed may be off by {size} in {subject}. {remedy}", AccuracyWarning)
+        elif self.check and np.any(size > limit):
+            largest = f"{np.nanmax(size):.2g}"
+            message = f"Compressed may be off by {largest} in {subject}. {remedy}"
+            checks.warn(message, AccuracyWarning)
 
 
 @jax.jit

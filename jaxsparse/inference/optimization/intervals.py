@@ -1,8 +1,8 @@
 """Standard errors from the information, and confidence intervals from the profile likelihood.
 
 The profile of a parameter is the cost, minimised over all the others. An interval ends where that
-has risen by height^2 / 2, and the height is a quantile such as 1.96. The search for an end starts at
-the end that the standard error suggests, which is right wherever the cost is a parabola.
+has risen by height^2 / 2, and the height is a quantile such as 1.96. The search for an end starts
+at the end that the standard error suggests, which is right wherever the cost is a parabola.
 """
 
 import functools
