@@ -513,11 +513,17 @@ def _tried_domain(model: Model, name: str, value: Array) -> checks.Domain:
 
 def natural_size(model: Model, name: str) -> Array | float:
     """The scale of a parameter: how much it must change to alter the dynamics thoroughly."""
-    found, ensemble = parameter_named(model, name), describe(model)
-    if found.role in ("degree", "exponent"):
+    role = parameter_named(model, name).role
+    if role in ("degree", "exponent"):
         return 4.0  # Sparse graphs have mean degrees, and exponents, of a few.
-    if found.role not in ("inverse_temperature", "field", "coupling"):
-        return 1.0
+    if role in ("inverse_temperature", "field", "coupling"):
+        return _size_against_the_inputs(model, name)
+    return 1.0
+
+
+@jax.jit(static_argnames="name")
+def _size_against_the_inputs(model: Model, name: str) -> Array:
+    found, ensemble = parameter_named(model, name), describe(model)
     inputs = ensemble.mean_degree * ensemble.coupling_scale
     if found.role == "inverse_temperature":
         size = 1 / (inputs * ensemble.typical_bond())

@@ -96,6 +96,21 @@ def test_the_stationary_state_is_that_of_equilibrium(eta):
     assert state.error < 2e-3
 
 
+def test_the_stationary_state_is_the_same_under_jit():
+    def magnetization(beta):
+        return js.stationary(regular(beta=beta, eta=0.95), method=UNCHECKED).magnetization
+
+    assert_allclose(jax.jit(magnetization)(2.0), magnetization(2.0), atol=1e-6)
+
+
+def test_the_correlation_agrees_with_simulation_past_the_exact_horizon():
+    model = regular(0.7, beta=2.0, eta=0.9)
+    found = js.correlation(model, 32, method=js.Compressed(16, check=False))
+    runs = js.simulate(jax.random.key(0), model, 32, size=50_000, graphs=12, correlation=True)
+    # Five standard errors, for 500 entries, and the error below which no warning is due.
+    assert_array_less(abs(found.value - runs.correlation), 5 * runs.correlation_stderr + 2.5e-3)
+
+
 def test_the_stationary_state_has_derivatives():
     def magnetization(beta, method, epsilon):
         model = regular(beta=beta, eta=0.95).replace(epsilon=epsilon)
