@@ -48,8 +48,8 @@ class Method(Record):
 
     exact: ClassVar[bool] = False
 
-    preference: ClassVar[int]
-    """Its place in a message that names several methods."""
+    preference: ClassVar[int] = 9
+    """Its place in a message that names several methods. A new one comes last."""
 
     @staticmethod
     @abc.abstractmethod
