@@ -73,7 +73,9 @@ def poisson(rng, size):
 
 def against_release(degrees):
     setup = f"model = js.Model({degrees}, js.PlusMinus(0.95), beta=2.0, epsilon=1)"
-    before, now = released.compare(setup, "js.cavity_fields(model).magnetization", warm=10)
+    before, now = released.compare(
+        setup, "js.cavity_fields(model).magnetization", warm=50, rounds=3
+    )
     np.testing.assert_allclose(now.value, before.value, atol=1e-6, equal_nan=False)
     label = f"{degrees}: warm {1e3 * now.wall:.1f} ms, over that of {released.RELEASE}"
     report(label, now.wall / before.wall, "x", at_most=1)

@@ -121,7 +121,9 @@ if __name__ == "__main__":
         case = CASES[name]
         print(f"First {case.label}", flush=True)
         if arguments.alone:
-            now = released.measure(released.WORKING_TREE, case.setup, case.call)
+            tree, rounds = released.WORKING_TREE, range(arguments.rounds)
+            timings = [released.measure(tree, case.setup, case.call) for _ in rounds]
+            now = min(timings, key=lambda timing: timing.wall)
             show("working tree", now)
         else:
             now = run(case, arguments.rounds)

@@ -12,7 +12,7 @@ import jaxsparse as js
 from benchmarks.timing import report
 from tests.transitions.support import Percolation, torus
 
-KEYS = range(100, 120)
+KEYS = range(200, 220)
 ONSAGER = np.log(1 + 2**0.5) / 2
 BOND_PERCOLATION = 0.644700
 """The threshold of directed bond percolation in 1 + 1 dimensions."""
