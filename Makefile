@@ -6,6 +6,9 @@ MARKS ?= not slow
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist loadfile
 
+# The tests start many processes, and each would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all lint pytest notebooks docs bench clean
 
 demo: $(VENV)/.installed

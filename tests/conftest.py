@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -17,6 +18,28 @@ if jaxlib.version.__version__.startswith("0.10."):
         "--xla_backend_optimization_level=1",
     )
 
+# These tests compile large programs and run them briefly, so optimised code does not pay.
+BRIEF_RUNS = (
+    "tests/base/",
+    "tests/compressed/test_compressed_values.py",
+    "tests/inference/test_fit.py",
+    "tests/inference/test_likelihood.py",
+    "tests/model/",
+    "tests/plot/",
+    "tests/storage/",
+    "tests/test_first_use.py",
+    "tests/theory/",
+    "tests/transitions/test_closure_transitions.py",
+    "tests/transitions/test_design.py",
+    "tests/transitions/test_exact_transitions.py",
+    "tests/transitions/test_functions.py",
+    "tests/transitions/test_network_transitions.py",
+    "tests/transitions/test_weighted_ensembles.py",
+)
+
+# Tracing makes millions of objects, which at Python's threshold of 700 are scanned over and over.
+gc.set_threshold(100_000)
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
@@ -26,6 +49,21 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compiler_effort(request):
+    """Skip optimisation for brief runs, unless this run is to use the users' compiler."""
+    is_brief = request.node.nodeid.startswith(BRIEF_RUNS)
+    jax.config.update("jax_disable_most_optimizations", is_brief and bool(os.getenv("XLA_FLAGS")))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def survivors_are_not_scanned_again():
+    """JAX's caches grow to gigabytes, and one search of them for garbage would take seconds."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
