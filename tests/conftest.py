@@ -55,7 +55,8 @@ hypothesis.settings.load_profile("seeded")
 def compiler_effort(request):
     """Skip optimisation for brief runs, unless this run is to use the users' compiler."""
     is_brief = request.node.nodeid.startswith(BRIEF_RUNS)
-    jax.config.update("jax_disable_most_optimizations", is_brief and bool(os.getenv("XLA_FLAGS")))
+    users_compiler = not os.getenv("XLA_FLAGS")
+    jax.config.update("jax_disable_most_optimizations", is_brief and not users_compiler)
 
 
 @pytest.fixture(scope="module", autouse=True)
