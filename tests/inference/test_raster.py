@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 
 import jaxsparse as js
+from jaxsparse.inference.reconstruction.covariates import as_covariates
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ACTIVE = np.array([[1, 0], [0, 0], [1, 1], [0, 1]])
@@ -146,3 +147,33 @@ def test_a_simulation_gives_a_trial_per_replica_in_the_order_of_the_nodes():
         js.Raster.from_simulation(js.Simulation(*series, paths, np.int32([[2, 0, 1]]), 5))
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(js.Raster)(ACTIVE)
+
+
+DAYS = pd.date_range("2019-12-30", periods=4)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        *(DAYS, DAYS.tz_localize("UTC"), DAYS.to_period("D"), DAYS - DAYS[0], pd.Index(DAYS.date)),
+        *(DAYS.strftime("%d.%m.%Y"), pd.Index([0, 0.25, 0.5, 0.75], name="Time (s)")),
+    ],
+)
+def test_a_frame_with_the_newest_time_first_is_reported(times):
+    frame = pd.DataFrame(ACTIVE, times)
+    readers = [
+        js.Raster,
+        lambda table: js.Trajectories(table.T),
+        lambda table: js.Magnetizations(table.T),
+        lambda table: as_covariates(table[0], js.Raster(ACTIVE)),
+    ]
+    for read in readers:
+        read(frame)
+        with pytest.warns(UserWarning, match="newest first"):
+            read(frame[::-1])
+    js.Raster(frame[::-1].to_numpy())
+
+
+@pytest.mark.parametrize("index", [range(4), list("abcd"), pd.Index(range(4), name="trial")])
+def test_falling_labels_that_are_no_times_pass(index):
+    assert js.Raster(pd.DataFrame(ACTIVE, index)[::-1]).spins.tolist() == SIGNS[::-1].tolist()

@@ -295,9 +295,10 @@ def test_milliseconds_do_not_pass_for_seconds(tmp_path):
     for path, options in ((CASES / "nest_ms.gdf", {}), (tmp_path / "a.npz", {"bin": 0.01})):
         with pytest.warns(UserWarning, match="look like milliseconds.*bin=10"):
             js.read_raster(path, **options)
-    np.savez(tmp_path / "b.npz", times_ms=1000 * times, ids=units)
-    with pytest.raises(ValueError, match="do not seem to be in seconds"):
-        js.read_raster(tmp_path / "b.npz", bin=10 * pq.ms)
+    for name in ("times_ms", "times_ns", "time_usec"):
+        np.savez(tmp_path / "b.npz", **{name: 1000 * times}, ids=units)
+        with pytest.raises(ValueError, match="do not seem to be in seconds"):
+            js.read_raster(tmp_path / "b.npz", bin=10 * pq.ms)
 
 
 def test_quantities_keep_their_units():
@@ -314,6 +315,18 @@ def test_quantities_keep_their_units():
         assert js.Raster.from_spikes(times, units, 2 * pq.ms).steps == 50_001
     with pytest.raises(ValueError, match="expected a time, got a quantity in mV"):
         js.Raster.from_spikes(times * pq.s, units, 2 * pq.mV)
+
+
+@pytest.mark.parametrize("width", [np.timedelta64(2, "ms"), pd.Timedelta("2ms"), 2 * pq.ms])
+def test_timedeltas_keep_their_units(width):
+    times, units = np.array([0, 6, 100_000], "timedelta64[ms]"), ["a", "b", "a"]
+    plain = js.Raster.from_spikes([0.0, 0.006, 100.0], units, 0.002)
+    for given in (times, times.astype("m8[ns]"), pd.Series(times), list(times), times.tolist()):
+        np.testing.assert_array_equal(js.Raster.from_spikes(given, units, width).spins, plain.spins)
+        assert js.Raster.from_spikes(given, units, stop=500 * width).steps == 100
+    assert js.Raster.from_spikes(times, units, 2).steps == 50_001
+    with pytest.raises(ValueError, match="finite, got nan at index 1"):
+        js.Raster.from_spikes(np.array([0, "NaT", 5], "m8[ms]"), units, width)
 
 
 @pytest.mark.parametrize("step", ["D", "B", "MS", "ME", "7h"])

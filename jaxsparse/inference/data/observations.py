@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsparse._base import checks
-from jaxsparse.inference import spins
+from jaxsparse.inference import order, spins
 
 
 def numbers(name: str, value: ArrayLike) -> np.ndarray:
@@ -30,6 +30,7 @@ def numbers(name: str, value: ArrayLike) -> np.ndarray:
 def table(name: str, value: ArrayLike, row: str, steps: int | None) -> np.ndarray:
     """`numbers` with one row per `row` and one column per time, and not empty."""
     array = numbers(name, value)
+    order.warn_if_backwards(name, value, "columns")
     if array.size == 0:
         raise ValueError(f"{name} is empty, with shape {array.shape}: give one row per {row}")
     if array.ndim != 2:

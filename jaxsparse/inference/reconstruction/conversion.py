@@ -9,11 +9,10 @@ import scipy.sparse
 
 from jaxsparse._base import checks, limits
 from jaxsparse.graphs.labels import Labels, as_labels
+from jaxsparse.inference import order
 from jaxsparse.inference.spins import Signs, as_numbers, as_signs
 
 POSITIVE = checks.Domain(np.finfo(float).tiny)
-DEFAULT_BIN = 0.01
-"""In seconds."""
 
 
 def require_updates(lengths: Sequence[int]) -> None:
@@ -41,6 +40,7 @@ def parsed(spins: Any, labels: Any) -> tuple[np.ndarray, tuple[int, ...], Sequen
                 odd = Labels(set(trial.columns) ^ set(columns))
                 raise ValueError(f"{name} and trial 0 differ in their columns: {odd}")
             trial = trial[columns]
+        order.warn_if_backwards(name, trial, "index")
         table, _, zero, minus = _signs(name, trial)
         if tables and table.shape[1] != tables[0].shape[1]:
             raise ValueError(
@@ -115,52 +115,21 @@ def scalar(name: str, value: object, domain: checks.Domain = checks.FINITE) -> f
     return float(number)
 
 
-def has_unit(value: object) -> bool:
-    """Whether it is a quantity of the package `quantities`, which is never imported."""
-    return hasattr(value, "rescale") and hasattr(value, "units")
-
-
-def in_unit(value: Any, seconds: float) -> object:
-    """A quantity as a number of units that last so many `seconds`. Anything else stays as it is."""
-    if not has_unit(value):
-        return value
-    try:
-        own = float(value.units.rescale("s"))
-    except ValueError:
-        raise ValueError(f"expected a time, got a quantity in {value.dimensionality}") from None
-    return value.magnitude if own == seconds else value.magnitude.astype(float) * (own / seconds)
-
-
-def in_one_unit(
-    times: Any, width: object, start: object, stop: object
-) -> tuple[np.ndarray, object, object, object]:
-    """Spike times and the scalars that go with them, as plain numbers in the unit of the times."""
-    listed = isinstance(times, list | tuple) and any(map(has_unit, times))
-    first = next(filter(has_unit, times)) if listed else times
-    seconds = float(in_unit(first.units, 1.0)) if has_unit(first) else 1.0  # type: ignore[arg-type]
-    if not has_unit(first) and any(map(has_unit, (width, start, stop))):
-        checks.warn(
-            "times has no unit, unlike bin, start or stop, so it was taken to be in seconds"
-        )
-    for value in (width, start, stop):
-        if not has_unit(value) and (hasattr(value, "units") or hasattr(value, "unit")):
-            raise TypeError(
-                f"only the units of the package quantities are understood, got {value!r}; give "
-                "bin, start and stop as plain numbers, in the unit of times"
-            )
-    plain = [in_unit(time, seconds) for time in times] if listed else in_unit(times, seconds)
-    width = DEFAULT_BIN / seconds if width is None else in_unit(width, seconds)
-    return _numbers("times", plain), width, in_unit(start, seconds), in_unit(stop, seconds)
-
-
-def binned(times: object, width: float, start: object, stop: object) -> tuple[np.ndarray, float]:
-    """Each spike's bin, and the number of bins. Both are floats, since they may be absurd."""
+def spike_times(times: object) -> np.ndarray:
+    """The times as a vector of finite numbers, in their own precision."""
     given = _numbers("times", times)
     if given.ndim != 1 or not given.size:
         raise ValueError(f"times must list at least one spike, got shape {given.shape}")
     if not np.isfinite(given).all():
         index = np.isfinite(given).argmin()
         raise ValueError(f"times must be finite, got {given[index]} at index {index}")
+    return given
+
+
+def binned(
+    given: np.ndarray, width: float, start: object, stop: object
+) -> tuple[np.ndarray, float]:
+    """Each spike's bin, and the number of bins. Both are floats, since they may be absurd."""
     times = given.astype(float)
     # 0.3 / 0.1 is just under 3, yet that spike belongs to the bin that starts at 0.3.
     rounding = float(np.finfo(np.float32).eps) / 2 if given.dtype == np.float32 else 1e-15

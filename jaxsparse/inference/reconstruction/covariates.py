@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsparse._base import checks
+from jaxsparse.inference import order
 from jaxsparse.inference.reconstruction.raster import Raster
 
 
@@ -24,6 +25,7 @@ def as_covariates(value: Any, raster: Raster) -> Float[np.ndarray, "covariates t
 
 
 def _table(value: object, steps: int) -> np.ndarray:
+    order.warn_if_backwards("covariates", value, "index")
     try:
         table = np.asarray(value, float)
     except (TypeError, ValueError):

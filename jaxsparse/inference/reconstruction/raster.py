@@ -14,12 +14,13 @@ from jaxsparse.graphs.labels import Labels, as_labels
 from jaxsparse.inference.reconstruction.conversion import (
     POSITIVE,
     binned,
-    in_one_unit,
     numbered,
     parsed,
     require_updates,
     scalar,
+    spike_times,
 )
+from jaxsparse.inference.reconstruction.time_units import in_one_unit
 
 
 class Raster(Record):
@@ -31,7 +32,7 @@ class Raster(Record):
             NaN marks a missing value.
         labels: a distinct name for each node. The default is a DataFrame's columns, or numbers.
 
-    A table that looks transposed gives a warning, and so do nodes that never change.
+    A table that looks transposed or backwards gives a warning, and so do nodes that never change.
     `raster[:1000]` is the first 1,000 steps.
 
     Attributes:
@@ -77,14 +78,15 @@ class Raster(Record):
             labels: all the units, in the order wanted. The default is those that fire, sorted.
             trials: each spike's trial, where each has its own clock. All get the same span.
 
-        Times, `bin`, `start` and `stop` may carry units from the package `quantities`, as Neo's do.
-        Several spikes of a unit in one bin count as one, with a warning.
+        Times, `bin`, `start` and `stop` may be timedeltas, or carry units from the package
+        `quantities`, as Neo's do. Several spikes of a unit in one bin count as one, with a warning.
 
         >>> raster = js.Raster.from_spikes([0.3, 0.05, 0.1], ["b", "a", "b"], bin=0.1)
         >>> raster.labels, raster.spins.T.tolist()
         (('a', 'b'), [[1, -1, -1, -1], [-1, 1, -1, 1]])
         """
         times, bin, start, stop = in_one_unit(times, bin, start, stop)
+        times = spike_times(times)
         bins, steps = binned(times, scalar("bin", bin, POSITIVE), start, stop)
         nodes, labels = numbered("units", units, labels, bins.size)
         trial, names = (0, [0]) if trials is None else numbered("trials", trials, None, bins.size)

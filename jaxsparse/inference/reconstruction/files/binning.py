@@ -8,12 +8,12 @@ import numpy as np
 from jaxsparse._base import checks
 from jaxsparse._base.advice import option
 from jaxsparse.graphs.reading.table import case_twins
-from jaxsparse.inference.reconstruction import conversion
+from jaxsparse.inference.reconstruction import conversion, time_units
 from jaxsparse.inference.reconstruction.files.cells import plain_name
 from jaxsparse.inference.reconstruction.files.options import Options, spelled
 from jaxsparse.inference.reconstruction.raster import Raster
 
-_NOT_SECONDS = re.compile(r"\b(ms|msec|milliseconds?|us|µs|μs|frames?|samples?)\b")
+_NOT_SECONDS = re.compile(r"\b([munµμ]s(ec)?|(milli|micro|nano)seconds?|frames?|samples?)\b")
 _RESTING = 0.5
 """Neurons often fire twice within half a second, and never within half a millisecond."""
 _ENOUGH_INTERVALS = 20
@@ -36,14 +36,14 @@ def from_spikes(
     given = options.bin, options.start, options.stop
     if not in_seconds:
         says_otherwise = _NOT_SECONDS.search(plain_name(name)) or (times == np.rint(times)).all()
-        if says_otherwise and (options.bin is None or any(map(conversion.has_unit, given))):
+        if says_otherwise and (options.bin is None or any(map(time_units.has_unit, given))):
             raise ValueError(
                 f"the times do not seem to be in seconds; give {spelled('bin')} as a plain number, "
                 "in their unit"
             )
-    width, start, stop = (conversion.in_unit(value, seconds=1.0) for value in given)
+    width, start, stop = (time_units.in_unit(value, seconds=1.0) for value in given)
     width = conversion.scalar(
-        "bin", conversion.DEFAULT_BIN if width is None else width, conversion.POSITIVE
+        "bin", time_units.DEFAULT_BIN if width is None else width, conversion.POSITIVE
     )
 
     # A bin of under 0.1 is meant in seconds, since nobody bins finer than 0.1 ms.

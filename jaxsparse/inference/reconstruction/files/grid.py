@@ -8,7 +8,7 @@ from jaxsparse._base import checks
 from jaxsparse._base.advice import option
 from jaxsparse.graphs.reading import couplings, rows
 from jaxsparse.graphs.reading.rows import Row
-from jaxsparse.inference.reconstruction.files import order
+from jaxsparse.inference import order
 from jaxsparse.inference.reconstruction.files.cells import (
     TIME,
     TRIAL,
