@@ -172,6 +172,26 @@ def test_a_batch_with_a_failure_and_second_derivatives():
 
 
 @slow
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, lambda f: jax.jit(jax.grad(f))])
+def test_a_branch_point_has_no_derivative_in_what_destroys_it(differentiate):
+    def critical(values):
+        return lost(MAGNET.replace(**values), "beta").value
+
+    slopes = differentiate(critical)({"theta": 0.0, "J": 1.0})
+    assert np.isnan(slopes["theta"])
+    np.testing.assert_allclose(slopes["J"], -critical({}), rtol=1e-8)
+
+
+@slow
+def test_a_branch_point_has_a_derivative_in_fields_that_keep_its_symmetry():
+    def exactly(h):
+        return solved(lambda beta: slope_in_random_field(h, beta) - 1, 0.01, 1.5)
+
+    slope = jax.grad(lambda h: lost(random_field(h, 0.1), "beta").value)(0.5)
+    np.testing.assert_allclose(slope, finite_difference(exactly, 0.5), rtol=1e-6)
+
+
+@slow
 def test_a_boundary_in_gaussian_bonds():
     model = MAGNET.replace(bonds=js.Gaussian(1.0, 0.4))
     line = js.phase_boundary(model, "theta", along={"beta": [1.0, 4.0]}, transition="stability")

@@ -7,6 +7,7 @@ raises. `implicit` then gives its answer derivatives of every order, and `detach
 
 from jaxsparse._base.roots.derivatives import (
     detach_unless,
+    held_by,
     implicit,
     implicit_last,
     nan_unless_found,
@@ -28,6 +29,7 @@ __all__ = [
     "dominant_eigenpair",
     "find_root",
     "fixed_point",
+    "held_by",
     "implicit",
     "implicit_last",
     "nan_unless_found",

@@ -174,9 +174,41 @@ def _blank(x: Array, found: Array) -> Array:
 @_blank.defjvp
 def _blank_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     x, found = primals
+    return _blank(x, found), _spoiled(tangents[0], is_sound=found)
+
+
+@eqx.filter_custom_jvp
+def held_by(
+    solution: Array, parameters: PyTree, *, condition: Callable[[PyTree], Array], slack: float
+) -> Array:
+    """An `implicit` solution that exists only while the scalar `condition(parameters)` is zero.
+
+    Its derivative is NaN in a number that moves the condition at a rate above `slack`, if no other
+    differentiated number does. Several might be tied so as to cancel, which reverse mode cannot
+    see. `condition` must not close over traced values.
+    """
+    return solution
+
+
+@held_by.def_jvp
+def _held_by_jvp(primals: tuple, tangents: tuple, *, condition: Callable, slack: float) -> tuple:
+    solution = held_by(*primals, condition=condition, slack=slack)
+    chosen, moves = _moving(tangents[1])
+    fixed = jax.lax.stop_gradient(primals[1])
+    equations, values = _flat_equations(lambda _, given: condition(given), (), fixed, chosen)
+    rates = jax.grad(lambda values: equations(jnp.zeros(0), values)[0])(values)
+
+    breaking = [abs(rate) > slack for rate in rates]
+    is_alone = jnp.equal(sum(map(jnp.count_nonzero, breaking)), 1)
+    forbidden = sum(jnp.where(x, move, 0).sum() for x, move in zip(breaking, moves, strict=True))
+    return solution, tangents[0] + _spoiled(jnp.full_like(solution, forbidden), is_sound=~is_alone)
+
+
+def _spoiled(tangent: Array, is_sound: Array) -> Array:
+    """Zero if `is_sound` or if the tangent is, and otherwise NaN. Cotangents fare alike."""
 
     # This is not linear, and a custom solve is the public way to choose a transpose freely.
     def spoil(_: Callable, t: Array) -> Array:
-        return jnp.where(found | (t == 0), jnp.zeros_like(t), jnp.nan)
+        return jnp.where(is_sound | (t == 0), jnp.zeros_like(t), jnp.nan)
 
-    return _blank(x, found), jax.lax.custom_linear_solve(lambda t: t, tangents[0], spoil, spoil)
+    return jax.lax.custom_linear_solve(lambda t: t, tangent, spoil, spoil)

@@ -224,7 +224,15 @@ def followed(curves: Curves, point: Bifurcation) -> tuple[Array, Float[Array, " 
     moving = roots.detach_unless(curves, point.found)
     given = moving, point.solution.mode.vector, point.crossing
     place = implied(_equations, point.solution, given, point.solution.place.size - 1).place
+    place = roots.held_by(place, (moving, point), condition=_imperfection, slack=neutral_margin())
     return roots.nan_unless_found((moving.value(place[-1]), place[:-1]), point.found, curves)
+
+
+def _imperfection(given: tuple[Curves, Bifurcation]) -> Array:
+    """The drift along the neutral mode. Unless it is zero, two curves that crossed do not meet."""
+    curves, point = given
+    place, mode, _ = point.solution
+    return jnp.where(point.crossing, jnp.sum(mode.vector[0] * curves.drift(place)), 0)
 
 
 def implied(
