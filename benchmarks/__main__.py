@@ -20,6 +20,7 @@ NAMES = (
     "sampled",
     "sampled_coverage",
     "sampled_lattices",
+    "sampled_jumps",
     "transitions",
     "stability",
     "cavity",

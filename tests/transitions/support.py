@@ -62,6 +62,24 @@ class Watts(js.Rule):
         return jnp.where(raised | ((spin > 0) & (self.stays > 0.5)), 1.0, 0.0)
 
 
+class Synergy(js.Rule):
+    """One up input raises a node with probability p, and several with probability `together`.
+
+    With three inputs r' = 3 p r + 3 (together - 2 p) r^2 + ..., so the absorbing state is lost at
+    p = 1 / 3, and by a jump if `together` is above 2 / 3.
+    """
+
+    p: float
+    together: float
+
+    uses_own_spin = False
+    domains = {"p": (0, 1)}
+
+    def up(self, spin, field, degree, beta):
+        ups = (degree + field) / 2
+        return jnp.where(ups > 1.5, self.together, jnp.where(ups > 0.5, self.p, 0.0))
+
+
 class QVoter(js.Rule):
     """A fair coin with probability p. Otherwise a spin yields if q random inputs disagree."""
 

@@ -16,6 +16,7 @@ from tests.transitions.support import (
     ONSAGER,
     Percolation,
     QVoter,
+    Synergy,
     Watts,
     counting,
     side_by_side,
@@ -125,3 +126,13 @@ def test_a_jump_is_told_from_a_gentle_onset():
     gentle = sampled(lambda x: MAGNET.replace(beta=math.exp(x)), bracket=(0, 2))
     agrees(gentle, np.log(1.793053), 0.02)
     assert gentle.continuous and "hysteresis" not in gentle.status
+
+
+@slow
+@pytest.mark.parametrize(("together", "on_graph"), [(0.95, False), (0.75, False), (0.95, True)])
+def test_runs_that_jump_do_not_bias_the_threshold(together, on_graph):
+    model = counting(js.Regular(3), Synergy(0.1, together), m0=-1.0)
+    graph = js.sample_graph(KEY, model, 20_000) if on_graph else None
+    point = sampled(model, "p", graph=graph)
+    agrees(point, 1 / 3, 0.005)
+    assert not point.continuous and "hysteresis" in point.status

@@ -31,6 +31,8 @@ _MOST_FADING = 0.07
 """Spins that forget within the first half of a run fade less than this. A glass fades more."""
 RUNAWAY = 0.6
 """An amplitude that is no longer small."""
+_CEILING = 2
+"""In units of the top rung. Near a continuous transition hardly a run grows so far."""
 _FEWEST_STEPS = 8
 _MOST_GROUPS = 32
 """With so many samples, an error is seldom small by luck, which would end the search early."""
@@ -81,6 +83,7 @@ class Ladder:
         self._moves = 0
         self._last_sound: _Round | None = None
         self._was_shortened = self._was_prolonged = False
+        self._has_jumped = False
 
     def outcome(self) -> Outcome:
         """The critical value with its error, or why there is none."""
@@ -108,6 +111,7 @@ class Ladder:
     def _decide(self, last: _Round, in_place: bool, settled: bool) -> Outcome | None:
         """The outcome, or None after preparing another round."""
         runaway = self._has_run_away(last)
+        self._has_jumped |= runaway
         if (runaway or not in_place) and self._moves < _MOST_MOVES:
             self._moves += 1
             self._top /= 2 if runaway else 1
@@ -142,14 +146,18 @@ class Ladder:
             absorbing=order.absorbing,
             # Any earlier, the spins' memory of their start would pass for a drift.
             drifts_from=self._first_steps / 4 if self._may_drift else math.inf,
+            ceiling=_CEILING * self._top,
         )
         fading = np.mean([run.recall.fading for run in runs])
         return _Round(pair, growth, bool(fading < _MOST_FADING), z[..., -1].mean(axis=(0, 1)))
 
     @property
     def _may_drift(self) -> bool:
-        """Sampled graphs are locally trees, where the mean-field law holds. Others need not be."""
-        return self._order.experiment.graph is not None
+        """Sampled graphs are locally trees, where the mean-field law holds. Others need not be.
+
+        But the slow drift of few dimensions belongs to continuous transitions.
+        """
+        return self._order.experiment.graph is not None and not self._has_jumped
 
     def _has_merged(self, last: _Round) -> bool:
         lowest, *_, highest = last.ends.mean(axis=0)
@@ -160,7 +168,13 @@ class Ladder:
         return is_blind and (seen or expected) and self._steps > _FEWEST_STEPS
 
     def _has_run_away(self, last: _Round) -> bool:
-        """Near a discontinuous transition the high rungs jump, while the lowest stays low."""
+        """Near a discontinuous transition the high rungs jump, while the lowest stays low.
+
+        If it jumps too, too few runs are left under the ceiling.
+        """
+        nears_jump = last.growth is not None and last.growth.nears_jump
+        if nears_jump and np.median(last.ends) > _CEILING * self._top:
+            return True
         lowest, highest = last.ends[:, 0], last.ends[:, -1]
         return bool(np.any((highest > RUNAWAY) & (lowest < self._top / (RUNGS - 1))))
 
@@ -188,7 +202,9 @@ class Ladder:
     def _is_worth_prolonging(self, growth: GrowthFit) -> bool:
         is_noisy = growth.critical.noise >= _TOLERANCE * self._span.magnitude(self._centre)
         has_time = self._steps < self._longest and not self._is_spent(growth)
-        return is_noisy and has_time and not self._was_prolonged and growth.limit is None
+        # Before a jump, longer runs need smaller amplitudes, which are as much noisier.
+        would_gain = growth.limit is None and not growth.nears_jump
+        return is_noisy and has_time and would_gain and not self._was_prolonged
 
     def _widen(self, last: _Round) -> bool:
         """Without a slope to go by, widen the pair. Returns whether it stays as it is."""
