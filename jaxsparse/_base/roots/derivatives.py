@@ -53,19 +53,30 @@ def _moving(tangents: PyTree) -> tuple[tuple[int, ...], list[Array]]:
     return tuple(i for i, t in enumerate(leaves) if t is not None), jax.tree.leaves(tangents)
 
 
+def _in_terms_of(
+    parameters: PyTree, chosen: tuple[int, ...]
+) -> tuple[Callable[[list[Array]], PyTree], list[Array]]:
+    """The parameters as a function of their `chosen` leaves, and those leaves."""
+    leaves, structure = jax.tree.flatten(parameters, is_leaf=lambda leaf: leaf is None)
+
+    def with_values(values: list[Array]) -> PyTree:
+        changed = dict(enumerate(leaves)) | dict(zip(chosen, values, strict=True))
+        return jax.tree.unflatten(structure, changed.values())
+
+    return with_values, [leaves[index] for index in chosen]
+
+
 def _flat_equations(
     residual: Callable, solution: PyTree, parameters: PyTree, chosen: tuple[int, ...]
 ) -> tuple[Callable[[Array, list[Array]], Array], list[Array]]:
     """The residual as a function of the flat solution and the `chosen` leaves, and those leaves."""
     unflatten = ravel_pytree(solution)[1]
-    leaves, structure = jax.tree.flatten(parameters, is_leaf=lambda leaf: leaf is None)
+    with_values, leaves = _in_terms_of(parameters, chosen)
 
     def equations(x: Array, values: list[Array]) -> Array:
-        changed = dict(enumerate(leaves)) | dict(zip(chosen, values, strict=True))
-        given = jax.tree.unflatten(structure, changed.values())
-        return ravel_pytree(residual(unflatten(x), given))[0]
+        return ravel_pytree(residual(unflatten(x), with_values(values)))[0]
 
-    return equations, [leaves[index] for index in chosen]
+    return equations, leaves
 
 
 def implicit_last(
@@ -194,14 +205,14 @@ def held_by(
 def _held_by_jvp(primals: tuple, tangents: tuple, *, condition: Callable, slack: float) -> tuple:
     solution = held_by(*primals, condition=condition, slack=slack)
     chosen, moves = _moving(tangents[1])
-    fixed = jax.lax.stop_gradient(primals[1])
-    equations, values = _flat_equations(lambda _, given: condition(given), (), fixed, chosen)
-    rates = jax.grad(lambda values: equations(jnp.zeros(0), values)[0])(values)
+    with_values, leaves = _in_terms_of(jax.lax.stop_gradient(primals[1]), chosen)
+    rates = jax.grad(lambda values: condition(with_values(values)))(leaves)
 
     breaking = [abs(rate) > slack for rate in rates]
     is_alone = jnp.equal(sum(map(jnp.count_nonzero, breaking)), 1)
     forbidden = sum(jnp.where(x, move, 0).sum() for x, move in zip(breaking, moves, strict=True))
-    return solution, tangents[0] + _spoiled(jnp.full_like(solution, forbidden), is_sound=~is_alone)
+    zero_or_nan = _spoiled(jnp.full_like(solution, forbidden), is_sound=~is_alone)
+    return solution, tangents[0] + zero_or_nan
 
 
 def _spoiled(tangent: Array, is_sound: Array) -> Array:

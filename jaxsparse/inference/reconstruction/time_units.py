@@ -71,6 +71,7 @@ def in_one_unit(
         )
     seconds = 1.0 if first is None else first.seconds
 
-    plain = [in_unit(time, seconds) for time in parts] if one_by_one else in_unit(times, seconds)
+    if first is not None:
+        times = [in_unit(x, seconds) for x in parts] if one_by_one else in_unit(times, seconds)
     width = DEFAULT_BIN / seconds if width is None else in_unit(width, seconds)
-    return plain, width, in_unit(start, seconds), in_unit(stop, seconds)
+    return times, width, in_unit(start, seconds), in_unit(stop, seconds)

@@ -11,8 +11,8 @@ nothing.
 The law holds only while z is small, and near a jump z runs away. So each run counts only until it
 reaches a ceiling, and the fit takes in the next order, s^2 z, where that matters.
 
-That is the mean-field law. In few dimensions a small amplitude grows even at p_c, ever more slowly,
-so the estimate from time t is off by a multiple of t^(-1 / (nu z)), in the usual critical
+It is also a mean-field law. In few dimensions a small amplitude grows even at p_c, ever more
+slowly, so the estimate from time t is off by a multiple of t^(-1 / (nu z)), in the usual critical
 exponents. The estimates from t, t / 2, t / 4, ... then show where they are heading.
 """
 
@@ -28,6 +28,9 @@ _SYMMETRIC_DRIFT, _ABSORBING_DRIFT = 0.5, 0.6
 """1 / (nu z), which is 0.46 for the Ising model in two dimensions and 0.58 for directed percolation
 in one. In more dimensions it is larger, but there the drift itself is small."""
 _MOST_WINDOWS = 5
+_CLEAR_JUMP = 3
+"""The errors by which b must be negative to set a drift aside. On a lattice b is barely positive,
+so two could be reached by chance."""
 _FEWEST_STEPS = 4
 """The end of the earliest window that has a change of z to show."""
 
@@ -79,7 +82,8 @@ class _Law(NamedTuple):
 
     def sums(self, end: int) -> np.ndarray:
         """Over the second half of `end` steps: of each term, and last of the changes."""
-        window = slice(end // 2 - 1, min(end - 1, self.changes.shape[-1]))
+        stop = min(end - 1, self.changes.shape[-1])  # The last z has no change after it.
+        window = slice(end // 2 - 1, stop)
         return np.stack([x[..., window].sum(axis=-1) for x in (*self.terms, self.changes)], -1)
 
 
@@ -143,7 +147,7 @@ def _chosen_law(z: Amplitudes, saturation: Amplitudes, ceiling: float, is_mean_f
         return _jackknife(_least_squares(law.sums(steps))[:, -1])
 
     speeding = last_coefficient(shorter)  # -b
-    if speeding.value > 0 and speeding.is_clear(3):
+    if speeding.value > 0 and speeding.is_clear(_CLEAR_JUMP):
         return longer
     if is_mean_field:
         return longer if last_coefficient(longer).is_clear() else shorter

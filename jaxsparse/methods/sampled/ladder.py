@@ -168,15 +168,12 @@ class Ladder:
         return is_blind and (seen or expected) and self._steps > _FEWEST_STEPS
 
     def _has_run_away(self, last: _Round) -> bool:
-        """Near a discontinuous transition the high rungs jump, while the lowest stays low.
-
-        If it jumps too, too few runs are left under the ceiling.
-        """
-        nears_jump = last.growth is not None and last.growth.nears_jump
-        if nears_jump and np.median(last.ends) > _CEILING * self._top:
-            return True
+        """Whether the ladder starts too high for a discontinuous transition."""
         lowest, highest = last.ends[:, 0], last.ends[:, -1]
-        return bool(np.any((highest > RUNAWAY) & (lowest < self._top / (RUNGS - 1))))
+        only_high_rungs_jumped = np.any((highest > RUNAWAY) & (lowest < self._top / (RUNGS - 1)))
+        most_passed_ceiling = np.median(last.ends) > _CEILING * self._top
+        nears_jump = last.growth is not None and last.growth.nears_jump
+        return bool(only_high_rungs_jumped or (nears_jump and most_passed_ceiling))
 
     def _is_spent(self, growth: GrowthFit) -> bool:
         """Whether the finite size has undone the amplitudes by now, so that time adds nothing."""
