@@ -18,7 +18,7 @@ from jaxsparse.graphs import sampling, typed, wiring
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model, Poisson
 from jaxsparse.model.ensemble import Ensemble
-from jaxsparse.model.model import Parameter
+from jaxsparse.model.varying import Parameter
 
 _ALMOST_ONE = 1 - 1e-7
 

@@ -10,9 +10,10 @@ from jaxsparse.graphs import typed, wiring
 from jaxsparse.graphs.graph import LARGEST_SIZE, Graph
 from jaxsparse.model import Glauber, Model, Poisson
 from jaxsparse.model.bonds import BondLaw
+from jaxsparse.model.checking import checked
 from jaxsparse.model.degrees import DegreeLaw
 from jaxsparse.model.ensemble import Ensemble, NodeType, describe, padded_stack
-from jaxsparse.model.model import checked, without_fields
+from jaxsparse.model.fields import without_fields
 
 _ATTEMPTS = 50
 _BYTES_PER_LINK = 80

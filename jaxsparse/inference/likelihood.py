@@ -13,8 +13,9 @@ from jaxsparse.inference.objectives import path_laws, populations
 from jaxsparse.inference.objectives.least_squares import PredictedSeries
 from jaxsparse.methods import Method, Question, Sampled, checked_method
 from jaxsparse.model import Model
+from jaxsparse.model.checking import checked, is_valid
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import check_schedule, checked, is_valid
+from jaxsparse.model.fields import check_schedule
 
 Data = Trajectories | Magnetizations
 

@@ -18,7 +18,7 @@ from jaxsparse.methods.results import (
 )
 from jaxsparse.methods.search import Located, Search, located
 from jaxsparse.model import Model
-from jaxsparse.model.model import parameter_named
+from jaxsparse.model.varying import parameter_named
 from jaxsparse.theory.criterion import Locator
 
 

@@ -23,8 +23,10 @@ from jaxsparse.methods.results import (
 )
 from jaxsparse.methods.search import Search
 from jaxsparse.model import Model
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.ensemble import Ensemble, describe
-from jaxsparse.model.model import is_valid, parameter_named, with_fixed_tables
+from jaxsparse.model.tables import with_fixed_tables
+from jaxsparse.model.varying import parameter_named
 from jaxsparse.theory.compressed import cost, loops, runs, series, stationary, transitions
 from jaxsparse.theory.compressed.blueprint import Blueprint, blueprint_of
 from jaxsparse.theory.compressed.growth import Order

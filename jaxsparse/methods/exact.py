@@ -14,8 +14,9 @@ from jaxsparse.methods.base import Method, Question, Settling
 from jaxsparse.methods.results import Evolution, Stationary, evolution_of, stationary_of
 from jaxsparse.methods.search import Search
 from jaxsparse.model import Model
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import is_asymmetric, is_reciprocal, is_valid
+from jaxsparse.model.traits import is_asymmetric, is_reciprocal
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps, series
 from jaxsparse.theory.asymmetric import stationary as asymmetric_stationary

@@ -7,13 +7,9 @@ from jaxsparse.methods.base import Question
 from jaxsparse.methods.search import Search
 from jaxsparse.model import Model
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import (
-    is_asymmetric,
-    is_reciprocal,
-    parameter_named,
-    with_fixed_tables,
-    with_spare_degrees,
-)
+from jaxsparse.model.tables import with_fixed_tables, with_spare_degrees
+from jaxsparse.model.traits import is_asymmetric, is_reciprocal
+from jaxsparse.model.varying import parameter_named
 from jaxsparse.theory.asymmetric import stability as asymmetric_stability
 from jaxsparse.theory.asymmetric.curves import Curves
 from jaxsparse.theory.asymmetric.loss import StabilityLoss

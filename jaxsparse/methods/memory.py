@@ -15,9 +15,9 @@ from jaxsparse.methods.base import Located, Method, Question, Search, Settling, 
 from jaxsparse.methods.exact import Exact
 from jaxsparse.methods.results import Evolution, Stationary, evolution_of, stationary_of
 from jaxsparse.model import Model
-from jaxsparse.model.model import is_asymmetric
 from jaxsparse.model.names import address
 from jaxsparse.model.on_graph import per_node
+from jaxsparse.model.traits import is_asymmetric
 from jaxsparse.model.update import update_of
 from jaxsparse.theory import one_type
 from jaxsparse.theory.asymmetric import maps

@@ -14,8 +14,9 @@ from jaxsparse._base import checks, roots
 from jaxsparse._base.records import Record, Status
 from jaxsparse.graphs import Graph
 from jaxsparse.model import Model, on_graph
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import is_valid, with_spare_degrees
+from jaxsparse.model.tables import with_spare_degrees
 from jaxsparse.theory.outcomes import Cycle
 
 

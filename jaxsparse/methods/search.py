@@ -15,7 +15,7 @@ from jaxsparse._base.records import Record, Status
 from jaxsparse.model import Model, brackets
 from jaxsparse.model.dials import Dial
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import with_fixed_tables
+from jaxsparse.model.tables import with_fixed_tables
 from jaxsparse.theory.criterion import Located, Locator
 
 _LARGEST_BATCH = 2**22

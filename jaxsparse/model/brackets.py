@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike
 from jaxsparse._base import checks
 from jaxsparse._base.arrays import on_device
 from jaxsparse._base.roots import scalar
-from jaxsparse.model.model import Model, natural_size, parameter_named
+from jaxsparse.model.model import Model
+from jaxsparse.model.varying import natural_size, parameter_named
 
 Bracket = tuple[Array, Array] | None
 

@@ -19,8 +19,9 @@ from jaxtyping import Array, ArrayLike
 from jaxsparse._base import checks
 from jaxsparse.model import brackets
 from jaxsparse.model.brackets import Bracket, Interval
-from jaxsparse.model.model import Model, parameter_named
+from jaxsparse.model.model import Model
 from jaxsparse.model.parameters import Role
+from jaxsparse.model.varying import parameter_named
 
 ModelFunction = Callable[[Array], Model]
 Formula = Callable[[list[Array], ArrayLike], list[Array]]

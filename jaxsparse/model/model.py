@@ -1,23 +1,19 @@
 """The model: a graph ensemble, an update rule, a field and an initial state."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse._base import checks
-from jaxsparse.model import audit, empirical, names, validity
+from jaxsparse.model import empirical, names
 from jaxsparse.model.bonds import BondLaw, checked_bond_law
-from jaxsparse.model.corners import warn_at_a_corner
 from jaxsparse.model.degrees import DegreeLaw, Degrees, checked_degree_law
 from jaxsparse.model.empirical import GraphLike, NodeLabels
-from jaxsparse.model.ensemble import Ensemble, describe
-from jaxsparse.model.parameters import OF_MODEL, Definition, Part, Role
+from jaxsparse.model.parameters import OF_MODEL, Definition
 from jaxsparse.model.populations import (
     BondsByPopulation,
     DegreesByPopulation,
@@ -27,10 +23,10 @@ from jaxsparse.model.populations import (
 from jaxsparse.model.rules import Glauber, Rule
 
 _PAPERS_UPDATE = {"rule": Glauber(), "rate": 1, "self_coupling": 0}
-_ARGUMENTS = ("degrees", "bonds", "beta", "epsilon", "theta", "m0", "normalize", *_PAPERS_UPDATE)
+ARGUMENTS = ("degrees", "bonds", "beta", "epsilon", "theta", "m0", "normalize", *_PAPERS_UPDATE)
 _STRUCTURAL = {"epsilon": (0, 1), "rate": (1,), "self_coupling": (0,)}
 """The plain Python numbers that are structure, and no leaves."""
-_RANK_PER_NODE = {"theta": 2, "m0": 1}
+RANK_PER_NODE = {"theta": 2, "m0": 1}
 """The rank at which an argument has one value for each node of a given graph."""
 
 
@@ -219,7 +215,7 @@ class Model(Definition):
                 f"'{self._names[0]}.degrees' and 'source->target.bonds'"
             )
         model = copy.copy(self)
-        model._set(**{name: changes.pop(name) for name in _ARGUMENTS if name in changes})
+        model._set(**{name: changes.pop(name) for name in ARGUMENTS if name in changes})
         rules_own = model.rule.constructor_arguments()
         if self._names is not None and "resolution" in changes.keys() - rules_own:
             model._set_resolution(changes.pop("resolution"))
@@ -284,7 +280,7 @@ class Model(Definition):
         object.__setattr__(self, "_populations", tuple(populations.values()))
 
     def _rows(self) -> dict[str, object]:
-        rows = {name: getattr(self, name) for name in _ARGUMENTS}
+        rows = {name: getattr(self, name) for name in ARGUMENTS}
         hidden = [name for name, value in _PAPERS_UPDATE.items() if type(rows[name]) is type(value)]
         if self._names is not None:
             rows = {"populations": self.populations} | rows
@@ -302,7 +298,7 @@ def _checked_argument(name: str, value: object) -> object:
             return _checked_rule(value)
         case "normalize":
             return checks.flag(name, value)
-    largest_rank = _RANK_PER_NODE.get(name, 0)
+    largest_rank = RANK_PER_NODE.get(name, 0)
     if largest_rank:
         _require_no_labels(name, value)
     return checks.real(name, value, OF_MODEL[name].domain, ndim=range(largest_rank + 1))
@@ -318,7 +314,7 @@ def _unused_beta(rule: Rule) -> float:
 def _checked_rule(value: object) -> Rule:
     wanted = "Glauber(), Metropolis(), MajorityVote(noise) or an instance of your own Rule"
     rule = checks.instance("rule", value, Rule, wanted)  # type: ignore[type-abstract]
-    for name in rule.constructor_arguments().keys() & set(_ARGUMENTS):
+    for name in rule.constructor_arguments().keys() & set(ARGUMENTS):
         raise ValueError(
             f"{type(rule).__name__} has a field {name!r}, which is also an argument of Model, so "
             "that name would be ambiguous; rename the field"
@@ -331,285 +327,9 @@ def _require_no_labels(name: str, value: Any) -> None:
     items, outer_rank = (value, 1) if isinstance(value, list | tuple) else ([value], 0)
     for item in items:
         labelled = hasattr(item, "iloc") or hasattr(item, "coords")
-        if labelled and outer_rank + np.ndim(item) == _RANK_PER_NODE[name]:
+        if labelled and outer_rank + np.ndim(item) == RANK_PER_NODE[name]:
             raise TypeError(
                 f"{name} has labelled values per node, in an order that need not be the graph's. "
                 "Put them in its order: series.loc[list(graph.labels)].to_numpy(), or for a table "
                 "with a column per node, table[list(graph.labels)].to_numpy()"
             )
-
-
-# Checks
-
-
-def checked(model: object, *, graph: GraphLike | None = None) -> Model:
-    """The first call of every public function: the model in the working dtype, checked afresh.
-
-    Pytree operations bypass the constructors, and the dtype may have changed since. Values per
-    node are allowed only on a given `graph`.
-    """
-    model = _rebuilt(checks.instance("model", model, Model))
-    size = None if graph is None else graph.size
-    for name, rank in _RANK_PER_NODE.items():
-        value = getattr(model, name)
-        if value.ndim == rank and value.shape[-1] != size:
-            needs = "only a given graph allows" if size is None else f"needs {size} for this graph"
-            raise ValueError(
-                f"{name} has shape {value.shape}, that is one value per node, which {needs}; "
-                "use jax.vmap to sweep over values"
-            )
-    if model.rule.counts_inputs:
-        model = _with_counted_inputs(model, graph)
-    if not model.rule.is_trusted and (values := checks.known(model)) is not None:
-        audit.require_sound(_for_trials(values))
-    if model.populations is not None and graph is None:
-        warn_at_a_corner(describe(model))
-    return model
-
-
-def _rebuilt(model: Model) -> Model:
-    """The model with each value converted and checked, once."""
-    own = {name: getattr(model, name) for name in _ARGUMENTS if name not in ("degrees", "bonds")}
-    for name, population in (model.populations or {}).items():
-        own |= {f"{name}.theta": population.theta, f"{name}.m0": population.m0}
-        own[f"{name}.share"] = population.share
-    return model.replace(own).with_laws(lambda x: x.with_values(), lambda x: x.with_values())
-
-
-def _for_trials(model: Model) -> Ensemble:
-    """The ensemble without what no rule sees, so that more models share the compiled trials."""
-    return describe(model.replace(m0=0.0, epsilon=0, rate=1))
-
-
-def _with_counted_inputs(model: Model, graph: GraphLike | None) -> Model:
-    """For a rule that counts its inputs: refuse a model or a graph in which they do not add up."""
-    rule_name = type(model.rule).__name__
-    wiring = checks.known(model.replace(rule=Glauber(), beta=0.0, m0=0.0, epsilon=0, rate=1))
-    if wiring is not None:  # Otherwise `is_valid` decides.
-        audit.require_counted(rule_name, _for_trials(wiring))
-    if graph is None:
-        return model
-
-    with jax.ensure_compile_time_eval():
-        counted = jnp.all(audit.is_one(graph.couplings * coupling_scale(model)))
-        if graph.self_couplings is not None:
-            counted &= jnp.all(graph.self_couplings == 0)
-    if checks.known(counted) is None:
-        # A search may replace one of these two, and the other still fails `is_valid`.
-        return model.replace(checks.nan_unless({"beta": model.beta, "m0": model.m0}, counted))
-    if not checks.known(counted):
-        raise audit.counting_error(
-            rule_name,
-            "every coupling must be +1 and no node may feed itself, but this graph has other "
-            "couplings: use Graph(graph.sources, graph.targets, 1.0, graph.size), "
-            "and normalize=False",
-        )
-    return model
-
-
-def is_valid(model: Model) -> Bool[Array, ""]:
-    """Whether every traced parameter is in its domain. Pass it to `checks.nan_unless`."""
-    return validity.is_valid(describe(model))
-
-
-def _fields(model: Model) -> dict[str, Array]:
-    """The model's field and those of its populations, by name."""
-    own = {f"{name}.theta": each.theta for name, each in (model.populations or {}).items()}
-    return {"theta": model.theta} | own
-
-
-def check_schedule(model: Model, steps: int) -> None:
-    """Raise unless every field is constant in time or has one value per step."""
-    for name, theta in _fields(model).items():
-        if theta.ndim and theta.shape[0] != steps and (theta.ndim, theta.shape[0]) != (2, 1):
-            raise ValueError(
-                f"{name} has shape {theta.shape} but steps={steps}: give a scalar or one value per "
-                "step (on a given graph, a field per node has shape (1, size) or (steps, size))"
-            )
-
-
-def field_schedule(model: Model, steps: int) -> Float[Array, "steps ..."]:
-    """The model's own field at each step, of shape (steps,), without that of any population.
-
-    A field per node comes back unchanged, with shape (1, size) or (steps, size).
-    """
-    check_schedule(model, steps)
-    return model.theta if model.theta.ndim else jnp.broadcast_to(model.theta, (steps,))
-
-
-def constant_field(model: Model, caller: str) -> None:
-    """Raise unless every field is constant in time, for a function that has no time axis."""
-    for name, theta in _fields(model).items():
-        if theta.ndim and theta.shape[:-1] != (1,):
-            raise ValueError(
-                f"{caller} needs a scalar {name}, or on a given graph one of shape (1, size), got "
-                f"shape {theta.shape}"
-            )
-
-
-# Parameters by name
-
-
-class Parameter(NamedTuple):
-    """A continuous parameter of one model.
-
-    Attributes:
-        owner, field: what holds it, and what it is called there.
-        part: the degree law, bond law or rule that holds it, if one does.
-        population, source: with populations, whose it is, and which of its inputs.
-    """
-
-    value: Array
-    domain: checks.Domain
-    role: Role
-    owner: names.Owner
-    field: str
-    part: Part | None
-    population: str | None
-    source: str | None
-
-    @property
-    def reachable_domain(self) -> checks.Domain:
-        """The domain, or for a Poisson c the part of it that the present table holds."""
-        if isinstance(self.part, DegreeLaw):
-            return self.part.reachable_domain(self.field)
-        return self.domain
-
-
-def parameter_named(model: Model, name: str) -> Parameter:
-    """All that is known of a continuous parameter."""
-    where = names.address(model, checks.instance("a parameter's name", name, str, "a string"))
-    part, descriptor = names.part_at(model, where), names.descriptor_at(model, where)
-    if descriptor is None:
-        what = "a law" if part is None else f"a whole number in {type(part).__name__}"
-        raise ValueError(
-            f"{name!r} is {what}, so it cannot vary continuously; the continuous parameters are "
-            f"{', '.join(model.parameters)}"
-        )
-    value, domain = names.value_at(model, where), descriptor.domain
-    if isinstance(value, int):
-        value = jnp.asarray(value, dtype=float)
-    is_undeclared = isinstance(part, Rule) and where.field not in part.domains
-    if is_undeclared and (values := checks.known(model)) is not None:
-        domain = _tried_domain(values, name, value)
-    owner, field, population, source = where
-    return Parameter(value, domain, descriptor.role, owner, field, part, population, source)
-
-
-def _tried_domain(model: Model, name: str, value: Array) -> checks.Domain:
-    """For a rule's parameter with no declared domain: any of -1, 0 and 1 past which it fails."""
-    past = 1e-3  # Far enough for a probability to leave [0, 1] by more than rounding.
-
-    def fails(x: float) -> bool:
-        with jax.ensure_compile_time_eval():
-            changed = model.replace({name: jnp.full(value.shape, x)})
-            faults, _ = audit.trials(_for_trials(changed))
-            return bool(faults[0].any())
-
-    now = np.asarray(checks.known(value))
-    low = next((end for end in (0, -1) if now.min() >= end and fails(end - past)), -np.inf)
-    return checks.Domain(low, 1 if now.max() <= 1 and fails(1 + past) else np.inf)
-
-
-def natural_size(model: Model, name: str) -> Array | float:
-    """The scale of a parameter: how much it must change to alter the dynamics thoroughly."""
-    role = parameter_named(model, name).role
-    if role in ("degree", "exponent"):
-        return 4.0  # Sparse graphs have mean degrees, and exponents, of a few.
-    if role in ("inverse_temperature", "field", "coupling"):
-        return _size_against_the_inputs(model, name)
-    return 1.0
-
-
-@jax.jit(static_argnames="name")
-def _size_against_the_inputs(model: Model, name: str) -> Array:
-    found, ensemble = parameter_named(model, name), describe(model)
-    inputs = ensemble.mean_degree * ensemble.coupling_scale
-    if found.role == "inverse_temperature":
-        size = 1 / (inputs * ensemble.typical_bond())
-    elif found.role == "field":
-        size = 1 / model.beta + inputs * ensemble.typical_bond()
-    else:  # A bond matters once it outweighs the noise and the other bonds.
-        without = model.replace({name: np.zeros(found.value.shape)})
-        size = 1 / (inputs * model.beta) + describe(without).typical_bond()
-    return jnp.where((size > 0) & (size < jnp.inf), size, 1)
-
-
-def with_leaves(model: Model, varied: Iterable[str]) -> Model:
-    """The model with these parameters as leaves, even where their values were structure."""
-    leaves = {}
-    for name in varied:
-        found = parameter_named(model, name)
-        if model.rule.counts_inputs and (found.owner == "bonds" or found.role == "field"):
-            raise audit.counting_error(type(model.rule).__name__, f"{name!r} cannot vary")
-        if found.owner == "model" or found.role == "magnetization":
-            leaves[name] = found.value
-    return model.replace(leaves)
-
-
-# The lengths of Poisson tables. They are static, so they are settled before anything is compiled.
-
-
-def with_spare_degrees(model: Model) -> Model:
-    """The model with roomier tables, for solvers whose cost hardly depends on them."""
-    return model.with_laws(degrees=lambda law: law.with_spare_degrees())
-
-
-def with_fixed_tables(model: Model) -> Model:
-    """The model with tables that keep their length, within which a search then stays."""
-    return model.with_laws(degrees=lambda law: law.with_fixed_table())
-
-
-def with_room_for(model: Model, values: Mapping[str, ArrayLike]) -> Model:
-    """The same model, with tables that hold any of these values of its parameters.
-
-    Values that are traced, or have no bearing on a table, are passed over.
-    """
-    for name, reach in values.items():
-        where = names.address(model, name)
-        descriptor = names.descriptor_at(model, where)
-        if descriptor is None or descriptor.role != "degree" or checks.is_traced(reach):
-            continue
-        grown = model.replace({name: np.max(np.asarray(reach))})
-        with checks.fixed_sizes_accepted():  # A table never shrinks when the value is put back.
-            model = grown.replace({name: names.value_at(model, where)})
-    return model
-
-
-# Short forms of what `describe(model)` knows
-
-
-def is_asymmetric(model: Model) -> bool:
-    """Whether epsilon is the plain number 0, which selects the closed forms."""
-    return isinstance(model.epsilon, int) and model.epsilon == 0
-
-
-def is_reciprocal(model: Model) -> bool:
-    """Whether epsilon is the plain number 1, which selects the equilibrium."""
-    return isinstance(model.epsilon, int) and model.epsilon == 1
-
-
-def favours_no_sign(model: Model) -> Bool[Array, ""]:
-    """Whether the dynamics has up-down symmetry: no field, and a symmetric rule."""
-    return describe(model).favours_no_sign()
-
-
-def stays_unmagnetized(model: Model) -> Bool[Array, ""]:
-    """Whether the dynamics and the start both have up-down symmetry."""
-    return describe(model).stays_unmagnetized()
-
-
-def without_fields(model: Model) -> Model:
-    """The model with its own field and those of its populations set to zero."""
-    return model.replace(dict.fromkeys(_fields(model), 0.0))
-
-
-def coupling_scale(model: Model) -> Float[Array, ""]:
-    """The factor from a bond J_ij to its coupling: 1 / c, or 1 without `normalize` or links."""
-    return describe(model).coupling_scale
-
-
-def lone_degree(model: Model) -> Int[Array, ""] | int:
-    """`Ensemble.lone_degrees`, for a model without populations."""
-    ensemble = describe(model)
-    return ensemble.lone_degrees().reshape(()) if ensemble.update.uses_degree else 0

@@ -7,10 +7,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxsparse._base import checks
 from jaxsparse.model.bonds import PlusMinus
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.degrees import Degrees
 from jaxsparse.model.empirical import GraphLike
 from jaxsparse.model.ensemble import Ensemble, describe
-from jaxsparse.model.model import Model, is_valid
+from jaxsparse.model.model import Model
 
 
 def membership(model: Model, graph: GraphLike) -> Int[Array, " size"] | None:

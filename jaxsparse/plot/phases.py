@@ -8,7 +8,8 @@ from jaxsparse._base import checks
 from jaxsparse.methods import Memory, Method, Question, able, checked_method
 from jaxsparse.methods.search import PhaseBoundary
 from jaxsparse.model import MajorityVote, Model, brackets
-from jaxsparse.model.model import is_asymmetric, parameter_named, with_leaves
+from jaxsparse.model.traits import is_asymmetric
+from jaxsparse.model.varying import parameter_named, with_leaves
 from jaxsparse.plot import style
 from jaxsparse.plot.style import Axes
 from jaxsparse.verbs import transitions

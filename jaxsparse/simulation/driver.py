@@ -11,7 +11,7 @@ from jaxsparse._base.progress import progress_bar
 from jaxsparse.graphs import Graph, sample_graph
 from jaxsparse.graphs.graph import LARGEST_SIZE
 from jaxsparse.model import Model
-from jaxsparse.model.model import checked
+from jaxsparse.model.checking import checked
 from jaxsparse.simulation import runs
 from jaxsparse.simulation.averages import Sample, Simulation, combine
 from jaxsparse.simulation.checkpoint import Checkpoint, Progress, identity

@@ -15,8 +15,9 @@ from jaxsparse._base import checks
 from jaxsparse._base.arrays import AnyArray, array_module
 from jaxsparse.graphs import Graph
 from jaxsparse.model import Model, on_graph
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import check_schedule, is_valid
+from jaxsparse.model.fields import check_schedule
 from jaxsparse.simulation import drive as driving
 from jaxsparse.simulation import engine
 from jaxsparse.simulation.averages import Nodes, Sample, Simulation, combine, summarize

@@ -14,9 +14,10 @@ from jaxsparse._base.programs import program
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model
 from jaxsparse.model.brackets import Bracket, Interval
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.dials import Dial
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import is_valid, without_fields
+from jaxsparse.model.fields import without_fields
 from jaxsparse.model.update import update_of
 
 OUT_OF_PARAMAGNET = ("ferromagnetic", "oscillating", "spin_glass")

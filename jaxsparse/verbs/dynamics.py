@@ -9,7 +9,9 @@ from jaxsparse.graphs import Graph
 from jaxsparse.methods import Exact, Method, Question, able
 from jaxsparse.methods.results import Evolution, Sensitivity, with_population_means
 from jaxsparse.model import Model
-from jaxsparse.model.model import check_schedule, checked, with_leaves
+from jaxsparse.model.checking import checked
+from jaxsparse.model.fields import check_schedule
+from jaxsparse.model.varying import with_leaves
 
 
 def checked_on(model: object, graph: object) -> Model:

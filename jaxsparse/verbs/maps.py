@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsparse._base import checks, limits
 from jaxsparse._base.arrays import array_module
 from jaxsparse.model import Model
-from jaxsparse.model.model import is_valid
+from jaxsparse.model.checking import is_valid
 from jaxsparse.theory.asymmetric.maps import (
     build_D,
     build_F,

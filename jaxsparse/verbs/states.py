@@ -7,7 +7,7 @@ from jaxsparse.methods import Method, Question, able
 from jaxsparse.methods.base import Settling
 from jaxsparse.methods.results import Stationary, with_population_means
 from jaxsparse.model import Model
-from jaxsparse.model.model import constant_field
+from jaxsparse.model.fields import constant_field
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.equilibrium import solver
 from jaxsparse.verbs.dynamics import checked_on

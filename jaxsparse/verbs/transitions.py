@@ -13,7 +13,9 @@ from jaxsparse.methods import Method, Question, Search, able
 from jaxsparse.methods.search import CriticalPoint, PhaseBoundary
 from jaxsparse.model import Model, Regular, brackets, dials, names
 from jaxsparse.model.dials import Dial, ModelFunction
-from jaxsparse.model.model import constant_field, with_leaves, with_room_for
+from jaxsparse.model.fields import constant_field
+from jaxsparse.model.tables import with_room_for
+from jaxsparse.model.varying import with_leaves
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.criterion import IN_FIELD, KINDS, OUT_OF_PARAMAGNET, Located
 from jaxsparse.verbs.dynamics import checked_on

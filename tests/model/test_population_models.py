@@ -11,8 +11,10 @@ from numpy.testing import assert_allclose
 import jaxsparse as js
 from jaxsparse.model import on_graph
 from jaxsparse.model.bonds import quantile_coupling
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import is_valid, parameter_named, with_room_for
+from jaxsparse.model.tables import with_room_for
+from jaxsparse.model.varying import parameter_named
 from tests.theory.typed_equations import same_quantile
 
 UP, DOWN = js.PlusMinus(1.0), js.PlusMinus(-1.0, J=2.0)

@@ -13,8 +13,9 @@ from jaxsparse.inference.data.patterns import KINDS, LONGEST_LAG, LONGEST_WINDOW
 from jaxsparse.inference.objectives import populations
 from jaxsparse.methods import Method, Question, Sampled
 from jaxsparse.model import Model
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import is_asymmetric, is_valid
+from jaxsparse.model.traits import is_asymmetric
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.asymmetric import maps, series
 from jaxsparse.theory.paths import recursion, sublattice, whole

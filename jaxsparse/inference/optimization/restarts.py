@@ -14,7 +14,7 @@ from jaxsparse.inference.optimization.scoring import Descent, descend
 from jaxsparse.inference.optimization.space import Placement, Space, unpack
 from jaxsparse.model import Model
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import with_room_for
+from jaxsparse.model.tables import with_room_for
 
 _CANDIDATES = 2
 """Random points drawn for each restart, of which the best are taken."""

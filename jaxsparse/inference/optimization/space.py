@@ -13,7 +13,7 @@ from jaxsparse.inference.objectives import populations
 from jaxsparse.model import Model
 from jaxsparse.model.bonds import BondLaw
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import Parameter, parameter_named
+from jaxsparse.model.varying import Parameter, parameter_named
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 """The name and the shape of each free parameter."""

@@ -23,8 +23,8 @@ from jaxsparse.methods.sampled.statistics import beyond_noise, mean_and_error
 from jaxsparse.model import Model
 from jaxsparse.model.bonds import BondLaw
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import Parameter, parameter_named
 from jaxsparse.model.names import address
+from jaxsparse.model.varying import Parameter, parameter_named
 
 Averages = dict[str, AnyArray]
 """By the names of `Measured`."""

@@ -22,7 +22,7 @@ from scipy.special import gammaln
 
 from jaxsparse.graphs import Graph, sample_graph
 from jaxsparse.model import Model, on_graph
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.model.update import Update, update_of
 
 FEWEST_NODES = 100

@@ -22,8 +22,9 @@ from jaxsparse.methods.sampled.verdicts import MESSAGES, Outcome, SearchRange
 from jaxsparse.methods.search import Located, Search
 from jaxsparse.model import Model
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import coupling_scale, parameter_named
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.model.update import update_of
+from jaxsparse.model.varying import parameter_named
 from jaxsparse.simulation.kernels.lanes import LANES
 
 _EVEN_POINTS = 9

@@ -11,9 +11,10 @@ from jaxsparse._base import checks
 from jaxsparse._base.programs import program
 from jaxsparse._base.records import Record, Status
 from jaxsparse.model import Model
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.dials import Named
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import is_valid, stays_unmagnetized
+from jaxsparse.model.traits import stays_unmagnetized
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.asymmetric import bifurcations, loss, maps
 from jaxsparse.theory.asymmetric.curves import Curves

@@ -12,9 +12,9 @@ from jaxsparse._base.programs import program
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model
 from jaxsparse.model.brackets import Bracket
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.dials import Dial
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import is_valid
 from jaxsparse.theory.asymmetric import bifurcations
 from jaxsparse.theory.asymmetric.bifurcations import Bifurcation
 from jaxsparse.theory.asymmetric.curves import (

@@ -20,8 +20,11 @@ from jaxtyping import Array, Complex, Float
 
 from jaxsparse._base import checks, limits
 from jaxsparse.model import Model
+from jaxsparse.model.checking import checked
 from jaxsparse.model.ensemble import Ensemble, describe
-from jaxsparse.model.model import checked, constant_field, is_asymmetric, with_spare_degrees
+from jaxsparse.model.fields import constant_field
+from jaxsparse.model.tables import with_spare_degrees
+from jaxsparse.model.traits import is_asymmetric
 from jaxsparse.model.update import Update, update_of
 from jaxsparse.theory.asymmetric.inputs import Characteristic, channel_count, characteristic
 from jaxsparse.theory.star import bases, groups

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxsparse._base import checks, limits
 from jaxsparse.model import Model
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import is_valid, with_spare_degrees
+from jaxsparse.model.tables import with_spare_degrees
 from jaxsparse.theory.asymmetric import maps
 from jaxsparse.theory.star import kernel
 from jaxsparse.theory.star.plan import SAMPLED, Plan, resolved

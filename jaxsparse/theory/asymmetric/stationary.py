@@ -9,8 +9,10 @@ from jaxtyping import Array, ArrayLike
 from jaxsparse._base import checks, limits, roots
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import favours_no_sign, is_valid, with_spare_degrees
+from jaxsparse.model.tables import with_spare_degrees
+from jaxsparse.model.traits import favours_no_sign
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.asymmetric import maps
 from jaxsparse.theory.asymmetric.attractors import attractor

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.theory.equilibrium.grid import largest_coupling
 from jaxsparse.theory.one_type import bond_law
 

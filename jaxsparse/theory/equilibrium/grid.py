@@ -21,8 +21,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsparse._base import checks
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
 from jaxsparse.model.rules import reduced_field
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.theory.equilibrium import links
 from jaxsparse.theory.equilibrium.links import Tanh
 from jaxsparse.theory.one_type import bond_law, degree_law

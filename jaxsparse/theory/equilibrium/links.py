@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
 from jaxsparse.model.rules import reduced_field
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.theory.one_type import bond_law, degree_law
 
 _GAUSSIAN_RANGE = 8.0

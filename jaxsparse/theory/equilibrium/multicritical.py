@@ -8,14 +8,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxsparse._base import checks, programs, roots
 from jaxsparse._base.records import Record, Status
 from jaxsparse.model import Model, brackets
-from jaxsparse.model.model import (
-    favours_no_sign,
-    is_valid,
-    parameter_named,
-    with_fixed_tables,
-    with_room_for,
-    with_spare_degrees,
-)
+from jaxsparse.model.checking import is_valid
+from jaxsparse.model.tables import with_fixed_tables, with_room_for, with_spare_degrees
+from jaxsparse.model.traits import favours_no_sign
+from jaxsparse.model.varying import parameter_named
 from jaxsparse.theory.criterion import SCAN_POINTS, status_of
 from jaxsparse.theory.equilibrium.stability import CavitySlope
 from jaxsparse.theory.equilibrium.stationary import checked_model

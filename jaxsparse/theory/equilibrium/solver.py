@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks, limits, roots
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale, favours_no_sign, is_valid, stays_unmagnetized
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.rules import reduced_field
+from jaxsparse.model.traits import coupling_scale, favours_no_sign, stays_unmagnetized
 from jaxsparse.theory.equilibrium import derivatives, links
 from jaxsparse.theory.equilibrium.grid import (
     LARGEST_BATCH,

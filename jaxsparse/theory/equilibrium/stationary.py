@@ -9,8 +9,10 @@ from jaxtyping import Array, ArrayLike
 from jaxsparse._base import checks, programs
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model
-from jaxsparse.model.model import checked, constant_field, is_reciprocal, is_valid
+from jaxsparse.model.checking import checked, is_valid
+from jaxsparse.model.fields import constant_field
 from jaxsparse.model.rules import reduced_field
+from jaxsparse.model.traits import is_reciprocal
 from jaxsparse.model.update import update_of
 from jaxsparse.theory import one_type, outcomes
 from jaxsparse.theory.equilibrium import links, solver

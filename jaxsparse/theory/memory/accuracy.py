@@ -20,8 +20,9 @@ from jaxsparse._base.accuracy import AccuracyWarning
 from jaxsparse._base.programs import program
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model
-from jaxsparse.model.model import parameter_named, with_fixed_tables
+from jaxsparse.model.tables import with_fixed_tables
 from jaxsparse.model.update import update_of
+from jaxsparse.model.varying import parameter_named
 from jaxsparse.theory.memory import loops
 from jaxsparse.theory.memory.closure import Closure
 from jaxsparse.theory.memory.network import GraphClosure, Wiring

@@ -12,7 +12,7 @@ from jaxsparse._base import checks, limits
 from jaxsparse._base.reuse import Planner, Room, RoomPlan, margin
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import network, slots, windows
 from jaxsparse.theory.memory.closure import NextSpins, SpinLaws

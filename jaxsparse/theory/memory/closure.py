@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsparse._base import checks
 from jaxsparse.model import Model
-from jaxsparse.model.model import is_valid, parameter_named
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.update import update_of
+from jaxsparse.model.varying import parameter_named
 from jaxsparse.theory.memory import windows
 from jaxsparse.theory.memory.responses import TypicalNode
 from jaxsparse.theory.memory.windows import ClosureState, FieldWindow

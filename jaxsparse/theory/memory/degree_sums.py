@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory.windows import FieldWindow
 from jaxsparse.theory.one_type import bond_law

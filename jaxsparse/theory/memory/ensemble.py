@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsparse._base import limits
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale, lone_degree
+from jaxsparse.model.traits import coupling_scale, lone_degree
 from jaxsparse.theory.equilibrium.links import branching
 from jaxsparse.theory.memory import degree_classes, link_classes, responses, windows
 from jaxsparse.theory.memory.closure import Closure, SpinLaws

@@ -16,7 +16,7 @@ from jaxsparse._base.records import Status
 from jaxsparse.model import Model
 from jaxsparse.model.brackets import Bracket, Interval
 from jaxsparse.model.dials import Dial
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.theory.criterion import Criterion, SearchEnd
 from jaxsparse.theory.memory import planning, responses
 from jaxsparse.theory.memory.closure import Step

@@ -30,7 +30,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from jaxsparse._base import checks
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import network, windows
 from jaxsparse.theory.memory.closure import NextSpins, SpinLaws

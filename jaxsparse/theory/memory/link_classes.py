@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxsparse._base import limits
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale, is_reciprocal
+from jaxsparse.model.traits import coupling_scale, is_reciprocal
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import degree_classes, slots, windows
 from jaxsparse.theory.memory.closure import NextSpins, SpinLaws

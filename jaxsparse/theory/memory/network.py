@@ -18,7 +18,7 @@ from jaxsparse._base import checks
 from jaxsparse._base.arrays import array_module
 from jaxsparse.graphs.graph import Graph, reverse_links
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.theory.memory import windows
 from jaxsparse.theory.memory.closure import Closure
 from jaxsparse.theory.memory.responses import TypicalNode, to_one_input

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsparse._base import advice, checks, limits
 from jaxsparse.graphs.graph import Graph
 from jaxsparse.model import Model
-from jaxsparse.model.model import coupling_scale
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.model.update import update_of
 from jaxsparse.theory.memory import buckets, network, packing
 from jaxsparse.theory.memory.ensemble import EnsembleClosure

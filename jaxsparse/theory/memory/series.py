@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsparse._base import checks
 from jaxsparse._base.programs import program
 from jaxsparse.model import Model
-from jaxsparse.model.model import stays_unmagnetized
+from jaxsparse.model.traits import stays_unmagnetized
 from jaxsparse.theory.memory import windows
 from jaxsparse.theory.memory.closure import Closure, off_the_edges
 from jaxsparse.theory.memory.windows import ClosureState, FieldWindow

@@ -16,9 +16,10 @@ from jaxsparse._base.records import Status
 from jaxsparse.model import Model
 from jaxsparse.model.brackets import Bracket, Interval
 from jaxsparse.model.dials import Dial
-from jaxsparse.model.model import coupling_scale, parameter_named
 from jaxsparse.model.names import address
+from jaxsparse.model.traits import coupling_scale
 from jaxsparse.model.update import update_of
+from jaxsparse.model.varying import parameter_named
 from jaxsparse.theory.asymmetric import maps
 from jaxsparse.theory.criterion import MESSAGES, Criterion, SearchEnd
 from jaxsparse.theory.equilibrium.stability import CavitySlope

@@ -8,7 +8,7 @@ from jaxsparse._base import checks, roots
 from jaxsparse._base.programs import program
 from jaxsparse._base.records import Status
 from jaxsparse.model import Model
-from jaxsparse.model.model import stays_unmagnetized
+from jaxsparse.model.traits import stays_unmagnetized
 from jaxsparse.model.update import update_of
 from jaxsparse.theory import outcomes
 from jaxsparse.theory.memory import accuracy, windows

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 
 from jaxsparse._base import checks, limits
 from jaxsparse.model import Model
+from jaxsparse.model.checking import is_valid
 from jaxsparse.model.ensemble import describe
-from jaxsparse.model.model import check_schedule, is_valid
+from jaxsparse.model.fields import check_schedule
 from jaxsparse.theory.paths.recursion import (
     Forcing,
     Star,

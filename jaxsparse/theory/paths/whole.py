@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxsparse._base import checks, limits
 from jaxsparse._base.records import Record
 from jaxsparse.model import Model
+from jaxsparse.model.checking import checked, is_valid
 from jaxsparse.model.ensemble import Ensemble, describe
-from jaxsparse.model.model import check_schedule, checked, is_valid
+from jaxsparse.model.fields import check_schedule
 from jaxsparse.theory.paths.recursion import Star, Tables, initial_law, path_plan, step_cost
 from jaxsparse.theory.star.bases import path_spins
 from jaxsparse.theory.star.plan import SAMPLED, Plan, resolved
