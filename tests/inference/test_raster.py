@@ -165,6 +165,7 @@ def test_a_frame_with_the_newest_time_first_is_reported(times):
         js.Raster,
         lambda table: js.Trajectories(table.T),
         lambda table: js.Magnetizations(table.T),
+        lambda table: js.Magnetizations(table.T, populations="E"),
         lambda table: as_covariates(table[0], js.Raster(ACTIVE)),
     ]
     for read in readers:

@@ -84,11 +84,11 @@ def _names(populations: str | Iterable[str]) -> tuple[str, ...]:
     return names
 
 
-def _by_population(runs: ArrayLike, count: int) -> list[np.ndarray]:
+def _by_population(runs: ArrayLike, count: int) -> list[ArrayLike]:
     """A table for each of `count` populations."""
     array = observations.numbers("runs", runs)
     if count == 1 and array.ndim == 2:
-        return [array]
+        return [runs]  # A DataFrame keeps its times, whose order is checked.
     if array.ndim != 3 or array.shape[2] != count:
         raise ValueError(
             f"with {count} populations, runs must have the shape (runs, times, {count}), got "
